@@ -1,0 +1,48 @@
+import { base32 } from 'multiformats/bases/base32'
+import { base58btc } from 'multiformats/bases/base58'
+import * as z from 'zod'
+import { InvalidError } from './errors.ts'
+
+// An identity multihash around libp2p's protobuf for an Ed25519 key: the ID holds the key itself.
+const peerIdPrefix = Buffer.from('002408011220', 'hex')
+const userIdPrefix = 'user-'
+
+/** A libp2p peer ID with an Ed25519 key. It names a peer, or a client's device. */
+export const peerIdSchema = z
+  .string()
+  .regex(/^12D3KooW[1-9A-HJ-NP-Za-km-z]{44}$/, 'expected a peer ID')
+  .brand<'PeerId'>()
+export type PeerId = z.infer<typeof peerIdSchema>
+
+/** A user's public root key. The last character holds one bit, so each key has one spelling. */
+export const userIdSchema = z
+  .string()
+  .regex(/^user-[a-z2-7]{51}[aq]$/, 'expected a user ID as `strew whoami` prints it')
+  .brand<'UserId'>()
+export type UserId = z.infer<typeof userIdSchema>
+
+const hexOf = (bytes: number) => z.string().regex(new RegExp(`^[0-9a-f]{${2 * bytes}}$`), `expected ${bytes} hex bytes`)
+
+export const vaultIdSchema = hexOf(32).brand<'VaultId'>()
+export type VaultId = z.infer<typeof vaultIdSchema>
+
+export const segmentIdSchema = hexOf(16).brand<'SegmentId'>()
+export type SegmentId = z.infer<typeof segmentIdSchema>
+
+export function peerIdOf(publicKey: Uint8Array): PeerId {
+  return peerIdSchema.parse(base58btc.baseEncode(Buffer.concat([peerIdPrefix, publicKey])))
+}
+
+export function publicKeyOfPeer(peer: PeerId): Uint8Array {
+  const bytes = base58btc.baseDecode(peer)
+  if (!peerIdPrefix.equals(bytes.subarray(0, -32))) throw new InvalidError(`${peer} holds no Ed25519 key`)
+  return bytes.subarray(-32)
+}
+
+export function userIdOf(rootKey: Uint8Array): UserId {
+  return userIdSchema.parse(userIdPrefix + base32.baseEncode(rootKey))
+}
+
+export function rootKeyOfUser(user: UserId): Uint8Array {
+  return base32.baseDecode(user.slice(userIdPrefix.length))
+}

@@ -1,0 +1,75 @@
+import type { DatabaseSync, SQLInputValue, StatementSync } from 'node:sqlite'
+import { NewerFormatError } from '../crypto/record.ts'
+import type { Disk } from './disk.ts'
+
+export interface DatabaseOptions {
+  /** Numbered from 1. A released migration never changes: add another. */
+  migrations: readonly string[]
+  /** Whether each commit must survive a power cut. A cache that can be rebuilt need not. */
+  durable: boolean
+}
+
+/** SQLite with numbered migrations and cached statements. The row type of a query is the caller's word. */
+export class Database {
+  readonly #sqlite: DatabaseSync
+  readonly #statements = new Map<string, StatementSync>()
+
+  constructor(disk: Disk, path: string, { migrations, durable }: DatabaseOptions) {
+    this.#sqlite = disk.database(path)
+    try {
+      const version = () => this.get<{ user_version: number }>('PRAGMA user_version')?.user_version ?? 0
+      if (version() > migrations.length)
+        throw new NewerFormatError(`the database ${path}`, version(), migrations.length)
+      this.#sqlite.exec(`PRAGMA journal_mode = WAL; PRAGMA synchronous = ${durable ? 'FULL' : 'NORMAL'}`)
+      if (version() < migrations.length) {
+        this.transaction(() => {
+          for (const migration of migrations.slice(version())) this.#sqlite.exec(migration)
+          this.#sqlite.exec(`PRAGMA user_version = ${migrations.length}`)
+        })
+      }
+    } catch (error) {
+      this.#sqlite.close()
+      throw error
+    }
+  }
+
+  #prepared(sql: string): StatementSync {
+    let statement = this.#statements.get(sql)
+    if (!statement) {
+      statement = this.#sqlite.prepare(sql)
+      this.#statements.set(sql, statement)
+    }
+    return statement
+  }
+
+  /** Returns the number of rows changed. */
+  run(sql: string, ...values: SQLInputValue[]): number {
+    return Number(this.#prepared(sql).run(...values).changes)
+  }
+
+  get<Row>(sql: string, ...values: SQLInputValue[]): Row | undefined {
+    return this.#prepared(sql).get(...values) as Row | undefined
+  }
+
+  all<Row>(sql: string, ...values: SQLInputValue[]): Row[] {
+    return this.#prepared(sql).all(...values) as Row[]
+  }
+
+  /** All of `work` or none of it. A transaction inside another joins it. */
+  transaction<T>(work: () => T): T {
+    if (this.#sqlite.isTransaction) return work()
+    this.#sqlite.exec('BEGIN IMMEDIATE')
+    try {
+      const result = work()
+      this.#sqlite.exec('COMMIT')
+      return result
+    } catch (error) {
+      if (this.#sqlite.isTransaction) this.#sqlite.exec('ROLLBACK')
+      throw error
+    }
+  }
+
+  close(): void {
+    if (this.#sqlite.isOpen) this.#sqlite.close()
+  }
+}

@@ -1,0 +1,57 @@
+import type { Random } from '../crypto/random.ts'
+import type { SigningKey } from '../crypto/signature.ts'
+import type { Clock } from './clock.ts'
+import type { Directory } from './directory.ts'
+import type { Disk } from './disk.ts'
+import type { Transport } from './transport.ts'
+
+/** The policy's `audit.every`, `repair.grace`, `upload.lease` and `attest.every`. */
+export interface Timings {
+  auditEveryMs: number
+  repairGraceMs: number
+  uploadLeaseMs: number
+  attestEveryMs: number
+}
+
+/** A host's view of the network. */
+export interface Network {
+  transport: Transport
+  directory: Directory
+  /** Those of the current policy. */
+  timings(): Timings
+}
+
+/** All that a client or a peer touches outside its own memory. */
+export interface Surroundings extends Network {
+  identity: SigningKey
+  clock: Clock
+  random: Random
+  disk: Disk
+}
+
+/** Values in an operator's log: IDs, counts and reasons. Never a secret or a file name. */
+export type Fields = Record<string, string | number | boolean | undefined>
+
+export interface Journal {
+  info(event: string, fields?: Fields): void
+  warn(event: string, fields?: Fields): void
+  /** Adds to a counter, or sets a gauge, among the daemon's metrics. Names are Prometheus names without `strew_`. */
+  count(name: string, by?: number): void
+  gauge(name: string, value: number): void
+}
+
+/** What the daemon hands to each role that it serves. */
+export interface PeerSurroundings extends Surroundings {
+  /** The key that the TPM released. All that a role keeps secret on disk is encrypted under it. */
+  diskKey: Uint8Array
+  journal: Journal
+  /** The most that a storage peer keeps. Without it, the disk is the limit. */
+  capacityBytes: number | undefined
+  /** Sets the free space in this peer's signed announcement. 0 means full. */
+  announce(freeBytes: number): void
+}
+
+/** A role that is being served. */
+export interface RunningRole {
+  stop(): Promise<void>
+}

@@ -1,0 +1,31 @@
+// Installs what is missing and builds what is stale. Runs on the host's Node, with nothing installed yet.
+import { spawnSync } from 'node:child_process'
+import { existsSync, statSync } from 'node:fs'
+import { join } from 'node:path'
+import { node24 } from '../bin/runtime.js'
+
+const root = join(import.meta.dirname, '..')
+
+function run(command, args, env = process.env) {
+  // Standard output belongs to the command that follows, such as `npm pack --json`.
+  const { status } = spawnSync(command, args, { cwd: root, env, stdio: ['ignore', 2, 2] })
+  if (status !== 0) process.exit(status ?? 1)
+}
+
+function needsInstall() {
+  if (!['esbuild', 'assemblyscript', 'libp2p'].every((name) => existsSync(join(root, 'node_modules', name))))
+    return true
+  // While npm itself runs `prepare`, its record of the installed tree may not be written yet.
+  if (process.env.npm_lifecycle_event === 'prepare') return false
+  const modified = (path) => statSync(join(root, path), { throwIfNoEntry: false })?.mtimeMs ?? 0
+  return modified('package-lock.json') > modified('node_modules/.package-lock.json')
+}
+
+if (needsInstall()) {
+  // A global install from a git URL runs `prepare` with none of the dependencies, and with settings that would send
+  // this install to the global folder too.
+  const inherited = /^npm_config_(global|prefix|location|omit|include|dry_run)$/i
+  const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !inherited.test(name)))
+  run('npm', ['ci', '--include=dev', '--include=optional', '--ignore-scripts', '--no-audit', '--no-fund'], env)
+}
+run(node24(), [join(root, 'scripts', 'build.ts'), ...process.argv.slice(2)])
