@@ -1,0 +1,7 @@
+import type { PeerSurroundings, RunningRole } from '../../network/surroundings.ts'
+import type { Role } from '../../network/transport.ts'
+
+export type StartRole = (surroundings: PeerSurroundings) => Promise<RunningRole>
+
+/** How each role starts. A daemon loads only the roles in its certificate. */
+export const roleTable: Partial<Record<Role, () => Promise<StartRole>>> = {}
