@@ -1,0 +1,64 @@
+/**
+ * The TPM as a parameter. Around it, in this folder:
+ *
+ * - open.ts: `await openTpm(tcti, { clock?, timeoutMs? }): Tpm`, for `device:/dev/tpmrm0` or `swtpm:path=…`.
+ * - measure.ts: `await releaseEvent(description, paths): ReleaseEvent` hashes the files and folders of a release.
+ *   `await measureRelease(tpm, disk, event): ReleaseEvent[]` extends PCR 15 once a boot, and returns its log.
+ *   `await gatherEvidence(tpm, qualifyingData, selection, { releaseLog, bootLogPath?, imaListPath? }): Evidence`.
+ * - software/swtpm.ts: `await startSoftwareTpm(folder, { detached? })` returns `{ tcti, pid, stop() }`, and each start
+ *   is a boot. `await stopSoftwareTpm(folder)` cuts its power from any process. `softwareTcti(folder)` is its TCTI.
+ * - software/vendor.ts: `await developmentVendor(folder)` makes or reopens a CA, and returns
+ *   `{ certificate, manufacture(tcti) }`: its root in DER, and a function that gives a running software TPM an
+ *   endorsement certificate unless it has one.
+ * - software/packages.ts: `await provide('tss' | 'swtpm' | 'tools')` finds or unpacks what is needed. The functions
+ *   above call it themselves.
+ */
+import type {
+  ApprovedState,
+  Credential,
+  Endorsement,
+  PcrSelection,
+  PcrValue,
+  Quote,
+} from '../../crypto/attestation/evidence.ts'
+
+/** Who may approve states for a seal, and the policy's current generation. */
+export interface SealTerms {
+  approvalKey: Uint8Array
+  generation: number
+}
+
+export interface Unsealed {
+  secret: Uint8Array
+  /** The generation of the seal. When the policy's is higher, call `reseal`. */
+  generation: number
+}
+
+/** Operations run one at a time. A TPM that stalls or is gone gives UnavailableError, and a later call tries afresh. */
+export interface Tpm {
+  /** The P-256 endorsement key if the vendor certified one, and otherwise the RSA key. */
+  endorsement(): Promise<Endorsement>
+  /** The attestation key's public area. The TPM derives the same key every time, so nothing has to be stored. */
+  attestationKey(): Promise<Uint8Array>
+  /** The secret given to `makeCredential`. DeniedError if that was made for other keys. */
+  activateCredential(credential: Credential): Promise<Uint8Array>
+  /** Signs the selected PCRs together with up to 32 bytes of qualifying data. */
+  quote(qualifyingData: Uint8Array, selection: PcrSelection): Promise<Quote>
+  readPcrs(selection: PcrSelection): Promise<PcrValue[]>
+  /** Extends a PCR in every bank with that bank's hash of `data`, of up to 1,024 bytes. */
+  extendPcr(index: number, data: Uint8Array): Promise<void>
+  /** Seals up to 128 bytes, in any state, and returns the bytes of the sealed file. */
+  seal(secret: Uint8Array, terms: SealTerms): Promise<Uint8Array>
+  /**
+   * Opens a sealed file if the PCRs are in one of `states`, and finishes a `reseal` that a crash cut short.
+   * Throws UnapprovedStateError (a DeniedError, from crypto/attestation/approval.ts) when a newer policy could help,
+   * and a plain DeniedError for a file that was superseded or belongs to another TPM.
+   */
+  unseal(sealed: Uint8Array, states: readonly ApprovedState[]): Promise<Unsealed>
+  /**
+   * Seals `secret` under a new generation and ends every earlier seal of this TPM. `store` must replace the sealed file
+   * atomically and durably: the counter advances only once it has, so a crash leaves a file that opens.
+   */
+  reseal(secret: Uint8Array, terms: SealTerms, store: (sealed: Uint8Array) => Promise<void>): Promise<void>
+  close(): Promise<void>
+}
