@@ -1,0 +1,85 @@
+import { base32upper } from 'multiformats/bases/base32'
+import type * as z from 'zod'
+import { equalBytes } from '../../crypto/bytes.ts'
+import { InvalidError } from '../../crypto/errors.ts'
+import { hash } from '../../crypto/hash.ts'
+import { decodeRecord, encodeRecord } from '../../crypto/record.ts'
+import { readTextFile } from '../text-file.ts'
+
+const checksumBytes = 8
+const lineLength = 64
+/** What mail clients and editors add or change: spaces, invisible characters, dashes, quoting and soft line breaks. */
+const decoration = /=20|[\s\p{Cf}\p{Pd}\u2212>|="',;]/gu
+
+/**
+ * A record as text that people can mail and paste: base32 with a checksum, between a BEGIN and an END line.
+ * Letter case, line breaks, quoting and the text around it do not matter.
+ */
+export class Armour<T> {
+  readonly #kind: string
+  readonly #title: string
+  readonly #schema: z.ZodType<T>
+
+  /** `kind` is a few lower-case words, such as "audit ticket". */
+  constructor(kind: string, schema: z.ZodType<T>) {
+    this.#kind = kind
+    this.#title = `STREW ${kind.toUpperCase()}`
+    this.#schema = schema
+  }
+
+  format(value: T): string {
+    const record = encodeRecord(value)
+    const letters = base32upper.baseEncode(Buffer.concat([record, this.#checksum(record)]))
+    const lines = letters.match(new RegExp(`.{1,${lineLength}}`, 'g')) ?? []
+    return [`-----BEGIN ${this.#title}-----`, ...lines, `-----END ${this.#title}-----`, ''].join('\n')
+  }
+
+  parse(text: string): T {
+    const title = this.#title.replace(decoration, '')
+    const blocks = text.normalize('NFKC').replace(decoration, '').toUpperCase().split(`BEGIN${title}`).slice(1)
+    if (blocks.length === 0) throw this.#absent(text)
+    const whole = blocks.filter((block) => block.includes(`END${title}`))
+    if (whole.length === 0) throw this.#damaged('its END line is missing')
+    // A reply may quote the same block again, whole or in part.
+    const [record, ...others] = whole.flatMap(
+      (block) => this.#unpack(block.slice(0, block.indexOf(`END${title}`))) ?? [],
+    )
+    if (!record) throw this.#damaged('its checksum does not match')
+    if (others.some((other) => !equalBytes(other, record))) {
+      throw new InvalidError(`the text holds more than one ${this.#kind}. Keep only the one to use.`)
+    }
+    return decodeRecord(this.#schema, record, `the ${this.#kind}`)
+  }
+
+  /** From a file in any usual encoding, or from standard input for `-`. */
+  async read(path: string): Promise<T> {
+    return this.parse(await readTextFile(path, `the ${this.#kind}`, { anyCodePage: true }))
+  }
+
+  #checksum(record: Uint8Array): Uint8Array {
+    return hash('armour checksum', this.#kind, record).subarray(0, checksumBytes)
+  }
+
+  #unpack(letters: string): Uint8Array | undefined {
+    let bytes: Uint8Array
+    try {
+      bytes = base32upper.baseDecode(letters)
+    } catch {
+      return undefined
+    }
+    const record = bytes.subarray(0, -checksumBytes)
+    return equalBytes(this.#checksum(record), bytes.subarray(-checksumBytes)) ? record : undefined
+  }
+
+  #absent(text: string): InvalidError {
+    const other = /BEGIN STREW ([A-Z ]{1,40})-/.exec(text)?.[1]
+    if (other) return new InvalidError(`this is a Strew ${other.toLowerCase()}, not the ${this.#kind} that is needed`)
+    return new InvalidError(`there is no ${this.#kind} in this text: it has no line "-----BEGIN ${this.#title}-----"`)
+  }
+
+  #damaged(how: string): InvalidError {
+    return new InvalidError(
+      `the ${this.#kind} is damaged: ${how}. Copy it again from its BEGIN line to its END line, or ask for a new one.`,
+    )
+  }
+}

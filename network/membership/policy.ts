@@ -1,0 +1,79 @@
+import * as z from 'zod'
+import {
+  approvalKeySchema,
+  approvedStateSchema,
+  imaAllowListSchema,
+  pcrSelectionSchema,
+} from '../../crypto/attestation/evidence.ts'
+import { DeniedError, InvalidError } from '../../crypto/errors.ts'
+import { peerIdSchema, userIdSchema } from '../../crypto/ids.ts'
+import { bytesUpTo, count } from '../../crypto/record.ts'
+import { type Signed, SignedRecord, type SigningKey } from '../../crypto/signature.ts'
+import { formatSize } from '../quantities.ts'
+import type { Timings } from '../surroundings.ts'
+
+export const maxPolicyBytes = 8 * 2 ** 20
+export const maxVendorRoots = 512
+export const maxApprovedStates = 256
+export const maxRevocations = 50_000
+/** Shorter periods would keep a TPM, or the network, busy with nothing else. */
+export const minPeriodMs = 100
+
+const period = count.min(minPeriodMs)
+
+const timingsSchema: z.ZodType<Timings> = z.object({
+  auditEveryMs: period,
+  repairGraceMs: count,
+  uploadLeaseMs: period,
+  attestEveryMs: period,
+})
+
+const policySchema = z.object({
+  /** From 1. A host never goes back to a lower number. */
+  number: count.min(1),
+  /** The DER certificates that endorsement certificates must chain to. */
+  vendorRoots: z.array(bytesUpTo(8192)).max(maxVendorRoots),
+  softwareTpms: z.boolean(),
+  selection: pcrSelectionSchema,
+  states: z.array(approvedStateSchema).max(maxApprovedStates),
+  approvalKey: approvalKeySchema,
+  /** The seal's policy reference. It rises when a state is retired. */
+  generation: count,
+  imaAllowList: imaAllowListSchema.optional(),
+  /** Peers, and single devices of users. */
+  revokedPeers: z.array(peerIdSchema).max(maxRevocations),
+  revokedUsers: z.array(userIdSchema).max(maxRevocations),
+  clients: z.enum(['admitted', 'attested']),
+  timings: timingsSchema,
+})
+
+export type Policy = z.infer<typeof policySchema>
+
+const policyRecord = new SignedRecord('policy', policySchema)
+
+/** Throws InvalidError rather than sign a policy that hosts would refuse. */
+export function signPolicy(authority: SigningKey, policy: Policy): Signed {
+  const signed = policyRecord.sign(authority, policy)
+  openPolicy(signed, authority.publicKey)
+  return signed
+}
+
+export function openPolicy(signed: Signed, authorityKey: Uint8Array): Policy {
+  if (signed.body.length > maxPolicyBytes) {
+    throw new InvalidError(`the policy is over ${formatSize(maxPolicyBytes)}. Retire states that no peer is in.`)
+  }
+  return openFromAuthority(policyRecord, signed, authorityKey, 'the policy')
+}
+
+export function openFromAuthority<T>(
+  record: SignedRecord<T>,
+  signed: Signed,
+  authorityKey: Uint8Array,
+  what: string,
+): T {
+  try {
+    return record.open(signed, authorityKey)
+  } catch (error) {
+    throw error instanceof DeniedError ? new DeniedError(`${what} is from another authority`) : error
+  }
+}
