@@ -2,8 +2,11 @@ import { execFileSync } from 'node:child_process'
 import { rmSync } from 'node:fs'
 import { join } from 'node:path'
 import { build } from 'esbuild'
+import { assemble } from './assemble.ts'
 
 const root = join(import.meta.dirname, '..')
+
+await assemble(join(root, 'crypto/erasure/assembly/kernel.ts'))
 
 rmSync(join(root, 'dist'), { recursive: true, force: true })
 await build({
