@@ -101,6 +101,8 @@ export type ApprovedState = z.infer<typeof approvedStateSchema>
 export const imaAllowListSchema = z.object({
   digests: z.array(bytesUpTo(64)).max(maxAllowedFiles),
   ignoredFolders: z.array(z.string().min(1).max(4096)).max(256),
+  /** Accept entries for files that IMA could not measure, because they were open for writing. */
+  allowViolations: z.boolean().optional(),
 })
 export type ImaAllowList = z.infer<typeof imaAllowListSchema>
 
