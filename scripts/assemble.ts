@@ -8,7 +8,7 @@ const flags = ['-O3', '--runtime', 'stub', '--noAssert', '--importMemory', '--no
 const features = ['--enable', 'simd,relaxed-simd']
 
 /** Compiles FOLDER/assembly/NAME.ts to WebAssembly, as base64 in FOLDER/NAME.generated.ts, unless that is current. */
-export async function assemble(source: string): Promise<void> {
+export function assemble(source: string): void {
   const target = join(dirname(source), '..', `${basename(source, '.ts')}.generated.ts`)
   const inputs = createHash('sha256')
     .update(readFileSync(source))

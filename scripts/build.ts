@@ -6,7 +6,8 @@ import { assemble } from './assemble.ts'
 
 const root = join(import.meta.dirname, '..')
 
-await assemble(join(root, 'crypto/erasure/assembly/kernel.ts'))
+assemble(join(root, 'crypto/erasure/assembly/kernel.ts'))
+assemble(join(root, 'crypto/assembly/gear.ts'))
 
 rmSync(join(root, 'dist'), { recursive: true, force: true })
 await build({
