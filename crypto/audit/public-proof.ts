@@ -149,7 +149,7 @@ function queryOf(challenge: PublicChallenge) {
   const total = counts.reduce((sum, count) => sum + count)
   let current = 0
   let passed = 0
-  return Array.from(samplePositions(random, total, spansPerChallenge), (position) => {
+  return Array.from(samplePositions(random, total, spansPerChallenge).sort(), (position) => {
     while (position >= passed + present(counts[current])) passed += present(counts[current++])
     const piece = present(challenge.pieces[current])
     return { piece, span: spanAt(piece.shape, position - passed), weight: drawWeight(random) }

@@ -1,5 +1,4 @@
 import * as z from 'zod'
-import { asBuffer } from '../bytes.ts'
 import { InvalidError } from '../errors.ts'
 import type { Random } from '../random.ts'
 
@@ -22,17 +21,28 @@ export function checkBlock({ stripes, blockBytes }: PieceShape, stripe: number, 
   }
 }
 
-/** The first `count` values of a random permutation of 0 to total − 1, sorted. The total is at most 2^31. */
-export function samplePositions(random: Random, total: number, count: number): Uint32Array {
-  if (count >= total) return new Uint32Array(total).map((_, position) => position)
-  const mask = 2 ** (32 - Math.clz32(total - 1)) - 1
-  const drawn = new Set<number>()
-  while (drawn.size < count) {
-    const bytes = asBuffer(random(4 * count))
-    for (let at = 0; at < bytes.length && drawn.size < count; at += 4) {
-      const position = bytes.readInt32BE(at) & mask
-      if (position < total) drawn.add(position)
+export const viewOf = (bytes: Uint8Array) => new DataView(bytes.buffer, bytes.byteOffset, bytes.length)
+
+/** The fewest low bits that can name every value below `bound`. */
+const maskFor = (bound: number) => (2 ** (32 - Math.clz32(bound - 1)) - 1) | 0
+
+/** The first `count` values of a random permutation of 0 to total − 1, or all of them. The total is below 2^31. */
+export function samplePositions(random: Random, total: number, count: number): Int32Array {
+  if (count >= total) return new Int32Array(total).map((_, position) => position)
+  const positions = new Int32Array(count)
+  const mask = maskFor(total)
+  // Every write draws thousands of positions, and this open-addressed table is several times faster than a Set.
+  const slotMask = maskFor(2 * count)
+  const seen = new Int32Array(slotMask + 1).fill(-1)
+  for (let drawn = 0; drawn < count; ) {
+    const bytes = viewOf(random(8 * count))
+    for (let at = 0; at < bytes.byteLength && drawn < count; at += 4) {
+      const position = bytes.getInt32(at) & mask
+      if (position >= total) continue
+      let slot = position & slotMask
+      while (seen[slot] !== -1 && seen[slot] !== position) slot = (slot + 1) & slotMask
+      if (seen[slot] === -1) positions[drawn++] = seen[slot] = position
     }
   }
-  return Uint32Array.from(drawn).sort()
+  return positions
 }

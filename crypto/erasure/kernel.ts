@@ -19,8 +19,10 @@ interface Kernel {
 const rowsAt = 256 * 32
 const maxCoefficients = 65_536
 const dataAt = rowsAt + maxCoefficients
-const dataBytes = 128 * 1024
-const stepBytes = 32
+const dataBytes = 512 * 1024
+/** What `combine` works on at a time, so that it stays in the processor's cache. */
+const windowBytes = 128 * 1024
+export const stepBytes = 32
 const lineBytes = 64
 const maxRows = 256
 
@@ -34,21 +36,26 @@ function kernel() {
   return started
 }
 
-/** For each row, a fresh block that holds the sum of row[i] × blocks[i] over GF(2^8). */
-export function combine(rows: readonly Uint8Array[], blocks: readonly Uint8Array[]): Uint8Array[] {
+/**
+ * For each row, the sum of row[i] × blocks[i] over GF(2^8). The results are fresh, unless the caller has blocks to
+ * reuse and gives them as `into`.
+ */
+export function combine(rows: readonly Uint8Array[], blocks: readonly Uint8Array[], into?: Uint8Array[]): Uint8Array[] {
   const width = blocks.length
   const length = blocks[0]?.length ?? 0
   if (width < 1 || width > maxRows || rows.length > maxRows || rows.some((row) => row.length !== width)) {
     throw new InvalidError(`cannot combine ${width} blocks: it takes 1 to ${maxRows}, and a coefficient for each`)
   }
-  if (blocks.some((block) => block.length !== length)) throw new InvalidError('cannot combine blocks of unequal length')
+  const outputs = into ?? rows.map(() => Buffer.allocUnsafeSlow(length))
+  if (outputs.length !== rows.length || [...blocks, ...outputs].some((block) => block.length !== length)) {
+    throw new InvalidError('cannot combine blocks of unequal length, or into another number of blocks than of rows')
+  }
 
   const { exports, memory } = kernel()
   for (const [i, row] of rows.entries()) memory.set(row, rowsAt + i * width)
   // An odd number of cache lines, so that the blocks do not compete for the same cache sets.
-  const stride = ((Math.floor(dataBytes / lineBytes / (width + rows.length)) - 1) | 1) * lineBytes
+  const stride = ((Math.floor(windowBytes / lineBytes / (width + rows.length)) - 1) | 1) * lineBytes
   const outputAt = dataAt + width * stride
-  const outputs = rows.map(() => Buffer.allocUnsafeSlow(length))
   for (let done = 0; done < length; done += stride) {
     const sliceBytes = Math.min(stride, length - done)
     for (const [i, block] of blocks.entries()) memory.set(block.subarray(done, done + sliceBytes), dataAt + i * stride)

@@ -40,7 +40,11 @@ test('the kernel agrees with a plain reference at any shape and length', () => {
   const check = (height, width, length) => {
     const rows = range(height).map(() => random(width))
     const blocks = range(width).map((i) => random(length + i).subarray(i))
-    assert.deepEqual(hex(combine(rows, blocks)), hex(rows.map((row) => plainCombination(row, blocks))))
+    const expected = hex(rows.map((row) => plainCombination(row, blocks)))
+    assert.deepEqual(hex(combine(rows, blocks)), expected)
+    const reused = rows.map(() => random(length))
+    combine(rows, blocks, reused)
+    assert.deepEqual(hex(reused), expected)
   }
   const shapes = fc.property(fc.nat(9), fc.integer({ min: 1, max: 32 }), fc.nat(200), check)
   fc.assert(shapes, { seed: 1 })

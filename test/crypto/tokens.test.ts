@@ -52,7 +52,7 @@ test('an audit catches damage to 1% of a piece 99 times in 100, in one run or on
   const { pieceAt, tokens, answer } = segmentOf(2, 64, 6400)
   const run = pieceAt(9).fill(0, 100_000, 104_096)
   const scattered = pieceAt(9)
-  for (let at = 7; at < scattered.length; at += 3200) scattered[at] ^= 1
+  for (let at = 7; at < scattered.length; at += 1600) scattered[at] ^= 1
   const expected = tokens(500).map((token) => predictAnswer(token, 9))
   assert.equal(new Set(expected.map(toHex)).size, 500)
   for (const damaged of [run, scattered]) {
