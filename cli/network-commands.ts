@@ -1,3 +1,5 @@
 import type { CommandTable } from './command.ts'
 
-export const networkCommands: CommandTable = {}
+export const networkCommands: CommandTable = {
+  attest: () => import('./commands/attest.ts'),
+}

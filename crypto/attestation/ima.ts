@@ -2,7 +2,7 @@
 import { asBuffer, equalBytes, fromHex, toHex } from '../bytes.ts'
 import { DeniedError, InvalidError } from '../errors.ts'
 import { type Bank, type ImaAllowList, imaPcr, maxImaListBytes, pcrCount } from './evidence.ts'
-import { digestBytes, type HashName, join, Reader, tpmHash } from './wire.ts'
+import { digestBytes, type HashName, join, Reader, tpmHash, u32 } from './wire.ts'
 
 /** The templates whose first two fields are the file's digest and its path, and how many fields each has. */
 const fieldCounts = new Map([
@@ -12,8 +12,12 @@ const fieldCounts = new Map([
   ['ima-sigv2', 3],
   ['ima-buf', 3],
 ])
-const asciiEntry = /^ ?(\d{1,2}) ([0-9a-f]{40}) (\S{1,32}) ([a-z0-9:-]{1,32}:)((?:[0-9a-f]{2})+) ([^ ]*) ?([0-9a-f]*)$/
+const asciiEntry = /^ ?(\d{1,2}) ([0-9a-f]{40}) (\S{1,32}) ([a-z0-9:-]{1,32}:)([0-9a-f]{2,128}) ([^ ]*) ?([0-9a-f]*)$/
 const maxPathLength = 300
+const wideEncodings = new Map([
+  ['fffe', 'utf-16le'],
+  ['feff', 'utf-16be'],
+])
 
 export interface ImaEntry {
   pcr: number
@@ -70,34 +74,38 @@ function parseBinary(bytes: Buffer): ImaList {
   }
 }
 
-function parseAscii(text: string): ImaList {
-  const lines = text.split(/\r?\n/)
-  const unfinished = lines.pop() ?? ''
-  const entries = lines.filter(Boolean).map((line, at) => {
-    const [, pcr, templateHash = '', template = '', algorithm, digest = '', path = '', extra = ''] =
-      asciiEntry.exec(line) ?? []
-    if (!pcr) throw new InvalidError(`the IMA list is malformed: entry ${at + 1} is not in the form of ima-ng`)
-    const fields = [
-      join(Buffer.from(`${algorithm}\0`), fromHex(digest)),
-      Buffer.from(`${path}\0`, 'latin1'),
-      fromHex(extra),
-    ]
-    const data = fields.slice(0, fieldCounts.get(template)).flatMap((field) => {
-      const length = Buffer.alloc(4)
-      length.writeUInt32LE(field.length)
-      return [length, field]
-    })
-    return entryOf(Number(pcr), fromHex(templateHash), template, join(...data))
-  })
-  return { entries, strayBytes: unfinished.length }
+function parseLine(line: string, at: number): ImaEntry {
+  const [, pcr, templateHash = '', template = '', algorithm, digest = '', path = '', extra = ''] =
+    asciiEntry.exec(line) ?? []
+  if (!pcr) throw new InvalidError(`the IMA list is malformed: entry ${at + 1} is not in the form of ima-ng`)
+  const fields = [
+    join(Buffer.from(`${algorithm}\0`), fromHex(digest)),
+    Buffer.from(`${path}\0`, 'latin1'),
+    fromHex(extra),
+  ]
+  const data = fields.slice(0, fieldCounts.get(template)).flatMap((field) => [u32(field.length).reverse(), field])
+  return entryOf(Number(pcr), fromHex(templateHash), template, join(...data))
+}
+
+/** Latin-1 keeps a path's bytes as they are, which its entry's hash needs. */
+function parseAscii(bytes: Buffer): ImaList {
+  const wide = wideEncodings.get(bytes.toString('hex', 0, 2))
+  const text = (wide ? Buffer.from(new TextDecoder(wide).decode(bytes)) : bytes).toString('latin1')
+  const lines = text.replace(/^\xef\xbb\xbf/, '').split(/\r?\n/)
+  const last = lines.pop() ?? ''
+  const entries = lines.filter(Boolean).map(parseLine)
+  try {
+    return { entries: [...entries, parseLine(last, entries.length)], strayBytes: 0 }
+  } catch {
+    return { entries, strayBytes: last.length }
+  }
 }
 
 /** Reads a binary or an ASCII list, and checks each entry against its own hash. */
 export function parseImaList(bytes: Uint8Array): ImaList {
   if (bytes.length > maxImaListBytes) throw new InvalidError(`the IMA list is longer than ${maxImaListBytes} bytes`)
-  const buffer = asBuffer(bytes)
   // A binary list starts with a PCR's number, which is below the code of any printable character.
-  return (buffer[0] ?? 0) < pcrCount ? parseBinary(buffer) : parseAscii(buffer.toString('latin1'))
+  return ((bytes[0] ?? 0) < pcrCount ? parseBinary : parseAscii)(asBuffer(bytes))
 }
 
 /** Each entry of PCR 10, with the PCR's value after it. Linux has hashed for each bank separately since 5.8. */
@@ -150,5 +158,7 @@ export function checkImaList(bytes: Uint8Array, bank: Bank, quoted: Uint8Array, 
 /** Allows every file that a known-good machine has measured. */
 export function allowListOf(imaList: Uint8Array): ImaAllowList {
   const measured = files(parseImaList(imaList).entries).filter(({ violation }) => !violation)
+  if (measured.length === 0)
+    throw new InvalidError('the IMA list names no file. Boot with an IMA policy, such as ima_policy=tcb.')
   return { digests: [...new Set(measured.map(({ digest }) => toHex(digest)))].map(fromHex), ignoredFolders: [] }
 }
