@@ -93,7 +93,7 @@ function describe(found: Inspection): string[] {
       ]
     case 'IMA list':
       return [
-        `An IMA list: ${found.entries.length} entries, and ${found.strayBytes} bytes after the last whole one.`,
+        `An IMA list. Entries: ${found.entries.length}. Bytes after the last whole one: ${found.strayBytes}.`,
         ...indented(found.entries.map(({ digest, path, violation }) => [violation ? 'violation' : digest, path])),
         ...replayLines(found.pcrs),
       ]

@@ -108,7 +108,7 @@ export function parseImaList(bytes: Uint8Array): ImaList {
   return ((bytes[0] ?? 0) < pcrCount ? parseBinary : parseAscii)(asBuffer(bytes))
 }
 
-/** Each entry of PCR 10, with the PCR's value after it. Linux has hashed for each bank separately since 5.8. */
+/** Each entry of PCR 10, with the PCR's value after it. Linux 5.10 and later hash for each bank separately. */
 export function* replayIma(list: ImaList, bank: HashName): Generator<[ImaEntry, Uint8Array]> {
   let value: Uint8Array = Buffer.alloc(digestBytes[bank])
   for (const entry of list.entries) {

@@ -124,7 +124,11 @@ export function stateOf(name: string, evidence: Evidence): MachineState {
     .map(({ index, value }) => {
       const history = histories.get(index) ?? { events: [] }
       const replays = equalBytes(replay(bank, history), value)
-      if (!replays && index === releasePcr) throw new DeniedError(noReplay(index))
+      if (!replays && index === releasePcr) {
+        throw new DeniedError(
+          `${noReplay(index)}. Stop whatever else extends it, such as systemd-pcrmachine, and reboot.`,
+        )
+      }
       const kept = replays && history.events.length <= maxEventsPerPcr ? history.events : []
       return { index, value, events: kept.map(({ digest }) => digest) }
     })

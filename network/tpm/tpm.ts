@@ -51,6 +51,7 @@ export interface Tpm {
   seal(secret: Uint8Array, terms: SealTerms): Promise<Uint8Array>
   /**
    * Opens a sealed file if the PCRs are in one of `states`, and finishes a `reseal` that a crash cut short.
+   * That ends the file before it, so `sealed` must be on disk for good: sync its folder first.
    * Throws UnapprovedStateError (a DeniedError, from crypto/attestation/approval.ts) when a newer policy could help,
    * and a plain DeniedError for a file that was superseded or belongs to another TPM.
    */
