@@ -2,9 +2,8 @@
  * What a host is started with, and what it gives back. Beside this file:
  *
  * - host.ts: `await startHost(options): Host`.
- * - fetch-policy.ts: `await fetchPolicy({ network, clock, random, offer?, transports?, signal? })` asks every address in
- *   `network.bootstrap` under a throwaway identity and returns `{ signed, policy, reached }`, the newest policy and how
- *   many peers answered. It hands `offer` to those that are behind, which is how a new policy enters the network.
+ * - fetch-policy.ts: `await fetchPolicy(request)` gets the newest policy from some peers under a throwaway identity. It
+ *   hands `offer` to those that are behind, which is how a new policy enters the network.
  * - policy-store.ts: `storedPolicy(disk, authorityKey): Signed | undefined` is the newest that a host kept on a disk.
  */
 import type { EventEmitter } from 'node:events'

@@ -1,0 +1,282 @@
+import { createHash } from 'node:crypto'
+import { base58btc } from 'multiformats/bases/base58'
+import { equalBytes } from '../../crypto/bytes.ts'
+import { InvalidError, messageOf, present, StrewError } from '../../crypto/errors.ts'
+import { type PeerId, peerIdSchema } from '../../crypto/ids.ts'
+import { type Random, sample } from '../../crypto/random.ts'
+import type { Signed } from '../../crypto/signature.ts'
+import type { Clock } from '../clock.ts'
+import type { Database } from '../database.ts'
+import type { PeerReport } from '../directory.ts'
+import { checkStanding } from '../membership/certificate.ts'
+import { type Announced, maxAddresses, openAnnouncement, peekAnnouncement } from './announcement.ts'
+import type { PolicyStore } from './policy-store.ts'
+import { writeIfPossible } from './store.ts'
+
+/** Beyond those it is connected to, a host knows this many peers, however large the network is. */
+export const maxKnownPeers = 256
+const maxHints = 1024
+/** A running peer announces itself every few minutes. One silent for this long is no longer passed on. */
+export const maxAnnouncementAgeMs = 7 * 86_400_000
+const firstRetryMs = 5000
+const maxRetryMs = 300_000
+
+/** Why the last attempt to reach a peer failed. */
+export interface Trouble {
+  error: StrewError
+  atMs: number
+  failures: number
+}
+
+interface Entry {
+  announced: Announced
+  place: Buffer
+  trouble?: Trouble | undefined
+}
+
+/** Where Kademlia puts a peer. This is libp2p's hash, and so has no label. */
+function placeOf(peer: PeerId): Buffer {
+  return createHash('sha256').update(base58btc.baseDecode(peer)).digest()
+}
+
+const distance = (a: Buffer, b: Buffer) => (a.readUInt32BE(0) ^ b.readUInt32BE(0)) >>> 0
+
+/** Splits `/ip4/…/p2p/PEER` into the peer and the rest. */
+export function splitAddress(address: string): { peer: PeerId; route: string } {
+  const [, route, id] = /^(\/.+)\/p2p\/(\w+)$/.exec(address) ?? []
+  const peer = peerIdSchema.safeParse(id)
+  if (!route || !peer.success) throw new InvalidError(`the address ${address} does not end in /p2p/ and a peer ID`)
+  return { peer: peer.data, route }
+}
+
+export interface BookParts {
+  self: PeerId
+  bootstrap: readonly string[]
+  store: Database
+  policies: PolicyStore
+  clock: Clock
+  random: Random
+}
+
+/** The peers that a host knows of. Announcements are kept on disk, and failures only in memory. */
+export class AddressBook {
+  readonly bootstrap = new Map<PeerId, string[]>()
+  /** A peer was added or dropped, or its announcement or its health changed. */
+  onChange: (peer: PeerId) => void = () => {}
+  isConnected: (peer: PeerId) => boolean = () => false
+  readonly #parts: BookParts
+  readonly #place: Buffer
+  readonly #entries = new Map<PeerId, Entry>()
+  readonly #hints = new Map<PeerId, string[]>()
+  readonly #unsaved = new Set<PeerId>()
+
+  constructor(parts: BookParts) {
+    this.#parts = parts
+    this.#place = placeOf(parts.self)
+    for (const { peer, route } of parts.bootstrap.map(splitAddress)) {
+      if (peer !== parts.self) this.bootstrap.set(peer, [...(this.bootstrap.get(peer) ?? []), route])
+    }
+    const rows = parts.store.all<Signed>(
+      'SELECT body, signature FROM announcements WHERE network = ? ORDER BY issued_ms DESC LIMIT ?',
+      parts.policies.networkId,
+      2 * maxKnownPeers,
+    )
+    for (const row of rows) {
+      const announced = unlessMalformed(() => peekAnnouncement({ ...row }))
+      if (announced) this.#entries.set(announced.id, { announced, place: placeOf(announced.id) })
+    }
+    this.#trim()
+  }
+
+  get size(): number {
+    return this.#entries.size
+  }
+
+  /** Every known peer, this host too if it is one. */
+  ids(): PeerId[] {
+    return [...this.#entries.keys()]
+  }
+
+  others(): PeerId[] {
+    return this.ids().filter((peer) => peer !== this.#parts.self)
+  }
+
+  get(peer: PeerId): Announced | undefined {
+    return this.#entries.get(peer)?.announced
+  }
+
+  /** The peer's announcement, if it is this one, which then needs no second check. */
+  matching(peer: PeerId, { body }: Signed): Announced | undefined {
+    const announced = this.get(peer)
+    return announced && equalBytes(announced.signed.body, body) ? announced : undefined
+  }
+
+  /** Keeps a checked announcement if it is the peer's newest. */
+  learn(announced: Announced): void {
+    const { id } = announced
+    const entry = this.#entries.get(id)
+    if (entry && entry.announced.issuedAtMs >= announced.issuedAtMs) return
+    // A peer that has spoken since it failed is worth another try. A refusal stands until a handshake says otherwise.
+    const trouble = entry?.trouble?.error.kind === 'denied' ? entry.trouble : undefined
+    this.#entries.set(id, { announced, place: entry?.place ?? placeOf(id), trouble })
+    this.#hints.delete(id)
+    this.#changed(id)
+  }
+
+  /** Takes in announcements that another peer passed on. Those that do not verify are left out. */
+  hear(announcements: readonly Signed[]): void {
+    for (const signed of announcements) {
+      unlessMalformed(() => {
+        const { id, issuedAtMs } = peekAnnouncement(signed)
+        if (issuedAtMs <= (this.get(id)?.issuedAtMs ?? -1)) return
+        this.learn(openAnnouncement(signed, this.#parts.policies.authorityKey))
+      })
+    }
+  }
+
+  /** Unsigned addresses from the DHT, for a peer whose announcement is not known. The handshake will check them. */
+  hint(peer: PeerId, routes: string[]): void {
+    if (this.#entries.has(peer) || routes.length === 0) return
+    this.#hints.delete(peer)
+    this.#hints.set(peer, routes.slice(0, maxAddresses))
+    if (this.#hints.size > maxHints) this.#hints.delete(present(this.#hints.keys().next().value))
+  }
+
+  routesTo(peer: PeerId): string[] {
+    return [
+      ...new Set([...(this.get(peer)?.addresses ?? this.#hints.get(peer) ?? []), ...(this.bootstrap.get(peer) ?? [])]),
+    ]
+  }
+
+  trouble(peer: PeerId): Trouble | undefined {
+    return this.#entries.get(peer)?.trouble
+  }
+
+  /** Records a failure, or with no error a success. */
+  mark(peer: PeerId, error?: StrewError): void {
+    const entry = this.#entries.get(peer)
+    if (!entry || !(error || entry.trouble)) return
+    const { clock } = this.#parts
+    entry.trouble = error && { error, atMs: clock.elapsed(), failures: (entry.trouble?.failures ?? 0) + 1 }
+    this.onChange(peer)
+  }
+
+  /** Whether background work should try a peer now. The pause doubles with each failure. */
+  isDue(peer: PeerId): boolean {
+    const trouble = this.trouble(peer)
+    if (!trouble) return true
+    return (
+      this.#parts.clock.elapsed() - trouble.atMs >= Math.min(maxRetryMs, firstRetryMs * 2 ** (trouble.failures - 1))
+    )
+  }
+
+  makeDue(peer: PeerId): void {
+    const trouble = this.trouble(peer)
+    if (trouble?.error.kind === 'denied') trouble.atMs = -Infinity
+  }
+
+  report(peer: PeerId): PeerReport | undefined {
+    const entry = this.#entries.get(peer)
+    if (!entry) return undefined
+    const { certificate, freeBytes } = entry.announced
+    const { name, roles, zone, encryptionKey } = certificate
+    const known = { id: peer, name, roles, zone, encryptionKey, freeBytes }
+    try {
+      checkStanding(certificate, present(this.#parts.policies.held).policy, this.#parts.clock.now())
+    } catch (error) {
+      return { ...known, state: 'refused', reason: messageOf(error) }
+    }
+    const error = entry.trouble?.error
+    if (error) return { ...known, state: error.kind === 'denied' ? 'refused' : 'unreachable', reason: error.message }
+    return { ...known, state: roles.includes('storage') && freeBytes === 0 ? 'full' : 'ready', reason: null }
+  }
+
+  /** All other peers, nearest to `target` first. */
+  nearest(target: PeerId): PeerId[] {
+    const place = placeOf(target)
+    const away = (peer: PeerId) => distance(place, present(this.#entries.get(peer)).place)
+    return this.others().sort((a, b) => away(a) - away(b))
+  }
+
+  /** A random choice of announcements to pass on. Each set of roles takes a turn, so that rare roles are not lost. */
+  choose(limit: number): Signed[] {
+    const recent = [...this.#entries.values()].filter((entry) => !this.#isOld(entry))
+    const shuffled = recent.length > limit ? sample(this.#parts.random, recent, recent.length) : recent
+    const groups = Map.groupBy(shuffled, ({ announced, trouble }) =>
+      trouble ? '' : announced.certificate.roles.join(),
+    )
+    return [...groups.values()]
+      .flatMap((group) => group.map(({ announced }, turn) => ({ announced, turn })))
+      .sort((a, b) => a.turn - b.turn)
+      .slice(0, limit)
+      .map(({ announced }) => announced.signed)
+  }
+
+  /** Forgets peers that are long silent and do not answer. Call it only while the network can be reached. */
+  forgetDeparted(): void {
+    for (const [peer, entry] of this.#entries) if (entry.trouble && this.#isOld(entry)) this.#drop(peer)
+  }
+
+  #isOld({ announced }: Entry): boolean {
+    return this.#parts.clock.now() - announced.issuedAtMs > maxAnnouncementAgeMs && !this.isConnected(announced.id)
+  }
+
+  /** Drops from the fullest Kademlia bucket of the commonest roles, so that near peers and rare roles stay. */
+  #trim(): void {
+    if (this.#entries.size <= maxKnownPeers) return
+    const spare = this.others()
+      .filter((peer) => !this.isConnected(peer))
+      .map((peer) => present(this.#entries.get(peer)))
+      .sort((a, b) => Number(!b.trouble) - Number(!a.trouble) || b.announced.issuedAtMs - a.announced.issuedAtMs)
+    const bucketOf = ({ announced, place }: Entry) =>
+      `${announced.certificate.roles} ${Math.clz32(distance(place, this.#place))}`
+    const buckets = [...Map.groupBy(spare, bucketOf).values()]
+    for (let excess = spare.length - maxKnownPeers; excess > 0; excess--) {
+      const fullest = buckets.reduce((a, b) => (b.length > a.length ? b : a))
+      this.#drop(present(fullest.pop()).announced.id)
+    }
+  }
+
+  #drop(peer: PeerId): void {
+    this.#entries.delete(peer)
+    this.#changed(peer)
+  }
+
+  #changed(peer: PeerId): void {
+    if (this.#unsaved.size === 0) queueMicrotask(() => this.save())
+    this.#unsaved.add(peer)
+    this.onChange(peer)
+  }
+
+  save(): void {
+    if (this.#unsaved.size === 0) return
+    this.#trim()
+    const { store, policies } = this.#parts
+    const write = (peer: PeerId) => {
+      const announced = this.get(peer)
+      if (!announced)
+        return store.run('DELETE FROM announcements WHERE network = ? AND peer = ?', policies.networkId, peer)
+      return store.run(
+        `INSERT INTO announcements VALUES (?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
+         SET issued_ms = excluded.issued_ms, body = excluded.body, signature = excluded.signature
+         WHERE excluded.issued_ms >= issued_ms`,
+        policies.networkId,
+        peer,
+        announced.issuedAtMs,
+        announced.signed.body,
+        announced.signed.signature,
+      )
+    }
+    writeIfPossible(() => store.transaction(() => [...this.#unsaved].map(write)))
+    this.#unsaved.clear()
+  }
+}
+
+function unlessMalformed<T>(read: () => T): T | undefined {
+  try {
+    return read()
+  } catch (error) {
+    if (error instanceof StrewError) return undefined
+    throw error
+  }
+}

@@ -1,0 +1,157 @@
+import type { Connection, Stream } from '@libp2p/interface'
+import { type StrewError, UnavailableError } from '../../crypto/errors.ts'
+import type { PeerId } from '../../crypto/ids.ts'
+import type { Incoming, Outgoing } from '../transport.ts'
+import type { Allowance } from './allowance.ts'
+import type { Proven } from './handshake.ts'
+import { IncomingCalls, type Responder } from './incoming-calls.ts'
+import type { Muxer } from './muxer.ts'
+import { OutgoingCalls } from './outgoing-calls.ts'
+import { ignore, orAbort } from './waiting.ts'
+
+/** The service on which hosts challenge each other and pass on policies and announcements. */
+export const controlService = 'host'
+
+export const tickMs = 5000
+/** Silence is counted in ticks, not in time, so that a host that was itself suspended does not blame the others. */
+const pingAfterTicks = { busy: 1, idle: 6 }
+const ticksToAnswer = 3
+
+/** One attested connection. */
+export class Session {
+  readonly id: PeerId
+  readonly connection: Connection
+  /** What the other side last proved. */
+  proven: Proven
+  /** Set once this host has stopped starting calls here. */
+  retired = false
+  /** Ticks since a service other than the control service was used. */
+  idleTicks = 0
+  readonly #muxer: Muxer
+  readonly #outgoing = new Map<string, OutgoingCalls | Promise<OutgoingCalls>>()
+  readonly #incoming = new Map<IncomingCalls, string>()
+  #failure: StrewError | undefined
+  #silentTicks = 0
+  #pingedAtTick: number | undefined
+
+  constructor(connection: Connection, muxer: Muxer, proven: Proven) {
+    this.id = proven.party.caller.id
+    this.connection = connection
+    this.proven = proven
+    this.#muxer = muxer
+  }
+
+  get isPeer(): boolean {
+    return this.proven.party.caller.kind === 'peer'
+  }
+
+  get usable(): boolean {
+    return !this.#failure && !this.retired && this.connection.status === 'open'
+  }
+
+  /** Why the session ended, or is about to. */
+  get failure(): StrewError | undefined {
+    return this.#failure
+  }
+
+  /** Whether this host waits for an answer here. */
+  get calling(): boolean {
+    return [...this.#outgoing.values()].some((calls) => calls instanceof Promise || calls.busy)
+  }
+
+  /** Whether anything but the control service is at work, the DHT and relayed connections included. */
+  get working(): boolean {
+    const busy = (calls: unknown, service: string) =>
+      service !== controlService && (calls instanceof OutgoingCalls || calls instanceof IncomingCalls) && calls.busy
+    return (
+      [...this.#outgoing].some(([service, calls]) => busy(calls, service)) ||
+      [...this.#incoming].some(([calls, service]) => busy(calls, service)) ||
+      this.connection.streams.some(({ protocol }) => !protocol.startsWith('/strew/'))
+    )
+  }
+
+  async call(service: string, request: Outgoing, signal: AbortSignal): Promise<Incoming> {
+    if (service !== controlService) {
+      if (this.#failure) throw this.#failure
+      this.idleTicks = 0
+    }
+    let calls = this.#outgoing.get(service)
+    if (!calls || (calls instanceof OutgoingCalls && !calls.usable)) {
+      calls = this.#openStream(service)
+      this.#outgoing.set(service, calls)
+    }
+    return (calls instanceof Promise ? await orAbort(calls, signal) : calls).call(request, signal)
+  }
+
+  async #openStream(service: string): Promise<OutgoingCalls> {
+    const whyClosed = () =>
+      this.#failure ?? new UnavailableError(this.#muxer.status === 'open' ? 'its service stopped' : 'connection lost')
+    // The caller must have stored this promise before it is replaced or removed below.
+    await undefined
+    try {
+      const calls = new OutgoingCalls(await this.#muxer.createStream(), service, whyClosed)
+      if (this.#failure && service !== controlService) calls.fail(this.#failure)
+      this.#outgoing.set(service, calls)
+      return calls
+    } catch {
+      this.#outgoing.delete(service)
+      throw whyClosed()
+    }
+  }
+
+  serve(stream: Stream, service: string, respond: Responder, allowance: Allowance): void {
+    const counted: Responder = (request, signal) => {
+      if (service !== controlService) this.idleTicks = 0
+      return respond(request, signal)
+    }
+    const calls = new IncomingCalls(stream, counted, allowance)
+    this.#incoming.set(calls, service)
+    stream.addEventListener('close', () => this.#incoming.delete(calls))
+    if (this.#failure) calls.silence()
+  }
+
+  stopServing(service: string): void {
+    for (const [calls, served] of this.#incoming) if (served === service) calls.close()
+  }
+
+  /**
+   * Serves nothing more, and fails this host's calls. Their streams stay open for the moment, so that the other side's
+   * calls fail with the verdict that follows, and not with a reset.
+   */
+  bar(error: StrewError): void {
+    this.#failure ??= error
+    for (const calls of this.#incoming.keys()) calls.silence()
+    for (const [service, calls] of this.#outgoing) {
+      if (service !== controlService && calls instanceof OutgoingCalls) calls.fail(this.#failure)
+    }
+  }
+
+  end(error: StrewError): void {
+    this.bar(error)
+    try {
+      this.connection.abort(error)
+    } catch {
+      // yamux throws when it cannot say goodbye on a connection that has closed already.
+    }
+  }
+
+  /** Bytes arrived. Says whether that ends a silence that had been noticed. */
+  heard(): boolean {
+    const wasSilent = this.#pingedAtTick !== undefined
+    this.#silentTicks = 0
+    this.#pingedAtTick = undefined
+    return wasSilent
+  }
+
+  /** Finds a frozen or vanished host, which TCP would wait minutes for. */
+  tick(): 'alive' | 'silent' | 'dead' {
+    this.idleTicks++
+    const silentTicks = this.#silentTicks++
+    if (this.#pingedAtTick !== undefined) return silentTicks - this.#pingedAtTick >= ticksToAnswer ? 'dead' : 'silent'
+    if (silentTicks >= pingAfterTicks[this.calling ? 'busy' : 'idle']) {
+      this.#pingedAtTick = silentTicks
+      this.#muxer.ping().catch(ignore)
+    }
+    return 'alive'
+  }
+}
