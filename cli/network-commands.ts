@@ -1,5 +1,8 @@
 import type { CommandTable } from './command.ts'
 
 export const networkCommands: CommandTable = {
+  devnet: () => import('./commands/devnet.ts'),
+  authority: () => import('./commands/authority.ts'),
+  node: () => import('./commands/node.ts'),
   attest: () => import('./commands/attest.ts'),
 }

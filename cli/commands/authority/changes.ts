@@ -1,0 +1,71 @@
+import { InvalidError, NotFoundError } from '../../../crypto/errors.ts'
+import { peerIdSchema, userIdSchema } from '../../../crypto/ids.ts'
+import {
+  allowMeasuredFiles,
+  approveReport,
+  changeSetting,
+  distrustVendors,
+  retireState,
+  revokePeer,
+  revokeUser,
+  trustVendors,
+} from '../../../network/authority/amendments.ts'
+import { stateReportFile } from '../../../network/authority/messages.ts'
+import { labelSchema } from '../../../network/membership/certificate.ts'
+import { report, warn } from '../../output.ts'
+import { readVendorFiles } from './init.ts'
+import { amendAndPublish, type Options, withAuthority } from './unlock.ts'
+import { showPolicy } from './views.ts'
+
+export async function approve(name: string, file: string, options: Options & { ima?: boolean }): Promise<void> {
+  if (!labelSchema.safeParse(name).success) throw new InvalidError("a state's name has 1 to 64 printable characters")
+  const state = await stateReportFile.read(file)
+  const amendments = [approveReport(name, state), ...(options.ima ? [allowMeasuredFiles(state)] : [])]
+  if (!state.evidence.bootLog)
+    warn('the report has no boot log, so a refusal will name a PCR but not the event that differs')
+  await withAuthority(options, (authority) => amendAndPublish(options, authority, amendments, `"${name}" is approved.`))
+}
+
+export function retire(name: string, options: Options): Promise<void> {
+  return withAuthority(options, async (authority) => {
+    await amendAndPublish(options, authority, [retireState(name)], `"${name}" is retired.`)
+    const left = authority.options.registry.peers().filter(({ state }) => state === name)
+    if (left.length === 0) return
+    const names = left.map((peer) => peer.name).join(', ')
+    warn(`last seen in "${name}", and refused until they boot into an approved state: ${names}`)
+  })
+}
+
+export function revoke(who: string, options: Options): Promise<void> {
+  return withAuthority(options, async (authority) => {
+    const { registry } = authority.options
+    const user = userIdSchema.safeParse(who).data
+    const peer = registry.peers().find(({ name }) => name === who)?.id ?? peerIdSchema.safeParse(who).data
+    const amendment = user ? revokeUser(user) : peer && revokePeer(peer)
+    if (amendment) return amendAndPublish(options, authority, [amendment], `${who} is revoked.`)
+    if (registry.withdrawTokens(who) === 0) {
+      throw new NotFoundError(
+        `"${who}" is not a peer's name, a peer or device ID, or a user. See \`strew authority status\`.`,
+      )
+    }
+    report(options, { withdrawn: who }, () => [`The enrolment token for ${who} is withdrawn.`])
+  })
+}
+
+export interface PolicyOptions extends Options {
+  set?: string[]
+  vendor?: string[]
+  dropVendor?: string[]
+  publish?: boolean
+}
+
+export async function policy(options: PolicyOptions): Promise<void> {
+  const { set = [], vendor, dropVendor, publish } = options
+  const amendments = [
+    ...set.map(changeSetting),
+    ...(vendor ? [trustVendors(await readVendorFiles(vendor))] : []),
+    ...(dropVendor ? [distrustVendors(await readVendorFiles(dropVendor))] : []),
+  ]
+  if (amendments.length === 0 && !publish) return showPolicy(options)
+  await withAuthority(options, (authority) => amendAndPublish(options, authority, amendments, 'Done.'))
+}

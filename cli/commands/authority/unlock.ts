@@ -1,0 +1,37 @@
+import type { Amendment } from '../../../network/authority/amendments.ts'
+import { Authority } from '../../../network/authority/authority.ts'
+import { authorityOptions, openRegistry, publishPolicy } from '../../daemon/authority-folder.ts'
+import type { JsonOption } from '../../daemon/command-line.ts'
+import { authorityFolder } from '../../daemon/folders.ts'
+import { report, warn } from '../../output.ts'
+import { readSecret } from '../../secret.ts'
+
+export type Options = JsonOption & { dir?: string; passphraseFile?: string }
+
+export function readPassphrase({ passphraseFile }: Options, confirm = false): Promise<string> {
+  const what = "the authority's passphrase"
+  return readSecret({ what, variable: 'STREW_AUTHORITY_PASSPHRASE', file: passphraseFile, confirm })
+}
+
+export async function withAuthority<T>(options: Options, work: (authority: Authority) => T | Promise<T>): Promise<T> {
+  const folder = authorityFolder(options.dir)
+  using registry = openRegistry(folder)
+  return await work(await Authority.unlock(await authorityOptions(folder, registry), await readPassphrase(options)))
+}
+
+/** Signs the changes as one policy, hands it to the peers and says how far it got. */
+export async function amendAndPublish(
+  options: Options,
+  authority: Authority,
+  amendments: Amendment[],
+  outcome: string,
+) {
+  const { policy, changed } = authority.amend(...amendments)
+  const reached = await publishPolicy(authority)
+  report(options, { policy: policy.number, changed, reached }, () => [
+    `${outcome} Policy ${policy.number}${changed ? '' : ' is unchanged, and'} has reached ${reached} peer${reached === 1 ? '' : 's'}.`,
+  ])
+  if (reached === 0 && authority.options.registry.peers().length > 0) {
+    warn('no peer has the policy from this command. When one is up, run `strew authority policy --publish`.')
+  }
+}

@@ -1,0 +1,142 @@
+import { type Command, Option } from 'commander'
+import { type Bank, bankSchema } from '../../crypto/attestation/evidence.ts'
+import { StrewError } from '../../crypto/errors.ts'
+import {
+  enrolmentTokenFile,
+  type StateReport,
+  stateReportFile,
+  stateReportSchema,
+} from '../../network/authority/messages.ts'
+import { sleep, systemClock, within } from '../../network/clock.ts'
+import { parseDuration } from '../../network/quantities.ts'
+import { type JsonOption, printArmoured } from '../daemon/command-line.ts'
+import { readNodeConfig } from '../daemon/config.ts'
+import { askDaemon, NotRunningError } from '../daemon/control.ts'
+import { nodeFolder } from '../daemon/folders.ts'
+import { runUntilSignalled } from '../daemon/lifetime.ts'
+import { Machine } from '../daemon/machine.ts'
+import { PeerFolder } from '../daemon/peer-folder.ts'
+import { type NodeStatus, softwareTpmNotice, statusAtRest, statusSchema } from '../daemon/status.ts'
+import { report, table, tell } from '../output.ts'
+
+type Options = JsonOption & { dir?: string }
+
+const answerWithinMs = 60_000
+const pollMs = 100
+
+const folderIn = ({ dir }: Options) => new PeerFolder(nodeFolder(dir))
+
+function atRest(folder: PeerFolder): NodeStatus {
+  const enrolment = folder.enrolment()
+  return statusAtRest(enrolment, folder.policy(enrolment).policy, systemClock.now())
+}
+
+function describe({ daemon, ...status }: NodeStatus): string[] {
+  const running = daemon && [
+    ['daemon', `running, pid ${daemon.pid}`],
+    ['state', daemon.state ?? 'not approved'],
+    ['connected', `${daemon.connectedPeers} peers, ${daemon.connectedClients} clients`],
+    ...daemon.addresses.map((address) => ['address', address]),
+    ...daemon.refused.map(({ name, reason }) => ['refuses', `${name}: ${reason}`]),
+  ]
+  const lines = table([
+    ['peer', `${status.name} (${status.roles.join(', ')}) in zone ${status.zone}`],
+    ['ID', status.peerId],
+    ['network', `${status.network}, policy ${status.policy}`],
+    ['certificate', `until ${status.certificateExpires}`],
+    ...(running ?? [['daemon', 'not running']]),
+    ...status.warnings.map((warning) => ['warning', warning]),
+    ...status.faults.map((fault) => ['fault', fault]),
+  ])
+  return status.softwareTpms ? [...lines, softwareTpmNotice] : lines
+}
+
+async function enroll(tokenFile: string, options: Options): Promise<void> {
+  const { enrol } = await import('../daemon/enrol.ts')
+  const { visitAuthority } = await import('../../network/authority/visit.ts')
+  const folder = folderIn(options)
+  const token = await enrolmentTokenFile.read(tokenFile)
+  const config = await readNodeConfig(folder.path)
+  const contact = config.authority.length > 0 ? { ...token, authorityAddresses: config.authority } : token
+  await enrol({
+    ...{ folder, config, token },
+    reach: (identity, business) => visitAuthority({ contact, identity, clock: systemClock }, business),
+  })
+  report(options, atRest(folder), describe)
+}
+
+async function run(options: Options): Promise<void> {
+  const { runPeer } = await import('../daemon/run-peer.ts')
+  await runUntilSignalled((journal, signal) => runPeer(folderIn(options), journal, signal))
+}
+
+async function askStatus(folder: PeerFolder, waitMs: number | undefined): Promise<NodeStatus> {
+  const command = waitMs === undefined ? 'status' : 'ready'
+  return within(systemClock, waitMs ?? answerWithinMs, undefined, async (signal) => {
+    for (; ; await sleep(systemClock, pollMs, signal)) {
+      try {
+        return await askDaemon(folder.path, { command }, statusSchema, signal)
+      } catch (error) {
+        if (!(error instanceof NotRunningError)) throw error
+        if (waitMs === undefined) return atRest(folder)
+      }
+    }
+  })
+}
+
+async function status(options: Options & { wait?: number }): Promise<void> {
+  const folder = folderIn(options)
+  folder.enrolment()
+  const found = await askStatus(folder, options.wait)
+  report(options, found, describe)
+  if (!found.running)
+    throw new NotRunningError(`no daemon is running in ${folder.path}. \`strew node run\` starts one.`)
+  if (found.faults.length > 0) throw new StrewError(`${found.name} is not healthy: ${found.faults.join('; ')}`)
+}
+
+/** A running daemon answers for itself: measuring this command's release on top of its own would cut it off. */
+async function reportState(folder: PeerFolder, bank: Bank): Promise<StateReport> {
+  try {
+    const request = { command: 'state', argument: bank }
+    return await within(systemClock, answerWithinMs, undefined, (signal) =>
+      askDaemon(folder.path, request, stateReportSchema, signal),
+    )
+  } catch (error) {
+    if (!(error instanceof NotRunningError)) throw error
+  }
+  const config = await readNodeConfig(folder.path)
+  using _lock = folder.lock()
+  await using machine = await Machine.open(config, folder.disk)
+  return await machine.report(bank)
+}
+
+async function state(options: Options & { bank: Bank }): Promise<void> {
+  const made = await reportState(folderIn(options), options.bank)
+  if (made.evidence.releaseLog.length > 1) {
+    throw new StrewError('another release of Strew ran earlier in this boot. Reboot, and run this again.')
+  }
+  printArmoured(options, 'report', stateReportFile.format(made))
+  if (!options.json) tell('Take this to the authority, and run `strew authority approve NAME FILE` there.')
+}
+
+export function register(program: Command): void {
+  const node = program.command('node').description("enrol and run this machine's peer")
+  const command = (usage: string, description: string) =>
+    node
+      .command(usage)
+      .description(description)
+      .option('--dir <folder>', "the peer's folder (default: STREW_NODE, or /var/lib/strew)")
+  command('state', "print a report of this machine's measured state, for the authority to approve")
+    .addOption(new Option('--bank <bank>', 'the PCR bank').choices(bankSchema.options).default('sha256'))
+    .option('--json', 'print JSON')
+    .action(state)
+  command('enroll <token>', "prove this machine's TPM to the authority, with a token from a file or from -")
+    .alias('enrol')
+    .option('--json', 'print JSON')
+    .action(enroll)
+  command('run', 'serve the roles in the certificate until stopped').action(run)
+  command('status', "show the peer's health; exit 0 only if it is running and healthy")
+    .option('--wait <duration>', 'wait this long for the daemon to be ready', parseDuration)
+    .option('--json', 'print JSON')
+    .action(status)
+}

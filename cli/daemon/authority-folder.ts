@@ -1,0 +1,47 @@
+import { existsSync } from 'node:fs'
+import { join } from 'node:path'
+import { equalBytes } from '../../crypto/bytes.ts'
+import { ConflictError, NotFoundError, UnavailableError } from '../../crypto/errors.ts'
+import { systemRandom } from '../../crypto/random.ts'
+import type { Authority, AuthorityOptions } from '../../network/authority/authority.ts'
+import { Registry, registryFile } from '../../network/authority/registry.ts'
+import { systemClock } from '../../network/clock.ts'
+import { systemDisk } from '../../network/disk.ts'
+import { dialableAddresses, readAuthorityConfig } from './config.ts'
+
+export function openRegistry(folder: string): Registry {
+  if (!existsSync(join(folder, registryFile))) {
+    throw new NotFoundError(
+      `there is no authority in ${folder}. Name its folder with --dir, or run \`strew authority init\`.`,
+    )
+  }
+  return new Registry(systemDisk(folder))
+}
+
+export async function authorityOptions(folder: string, registry: Registry): Promise<AuthorityOptions> {
+  const config = await readAuthorityConfig(folder)
+  const addresses = dialableAddresses(config)
+  return { registry, addresses, certificateLifeMs: config.certificate_life, clock: systemClock, random: systemRandom }
+}
+
+/** Hands the newest policy to every peer that answers, and returns how many did. They pass it on to the rest. */
+export async function publishPolicy(authority: Authority): Promise<number> {
+  const { registry, clock, random } = authority.options
+  const network = authority.card()
+  if (network.bootstrap.length === 0) return 0
+  const { fetchPolicy } = await import('../../network/host/fetch-policy.ts')
+  const offer = registry.policy().signed
+  try {
+    const { signed, policy, reached } = await fetchPolicy({ network, clock, random, offer })
+    const ours = registry.policy()
+    if (policy.number < ours.policy.number || equalBytes(signed.body, ours.signed.body)) return reached
+    registry.addPolicy(signed)
+    throw new ConflictError(
+      `the peers hold a policy ${policy.number} that this folder did not, as after a restored backup. ` +
+        'The folder has it now. Make the change again.',
+    )
+  } catch (error) {
+    if (error instanceof UnavailableError) return 0
+    throw error
+  }
+}

@@ -1,0 +1,74 @@
+import * as z from 'zod'
+import { messageOf } from '../../crypto/errors.ts'
+import { peerIdSchema } from '../../crypto/ids.ts'
+import { count } from '../../crypto/record.ts'
+import { checkStanding } from '../../network/membership/certificate.ts'
+import { networkIdOf } from '../../network/membership/network-card.ts'
+import type { Policy } from '../../network/membership/policy.ts'
+import { roles } from '../../network/transport.ts'
+import { certificateOf, type Enrolment, scheduleOf } from './peer-folder.ts'
+
+export const softwareTpmNotice =
+  'This network allows software TPMs, whose quotes prove nothing. Use it for development only.'
+
+export const statusSchema = z.object({
+  name: z.string(),
+  peerId: peerIdSchema,
+  roles: z.array(z.enum(roles)),
+  zone: z.string(),
+  network: z.string(),
+  policy: count,
+  softwareTpms: z.boolean(),
+  certificateExpires: z.string(),
+  running: z.boolean(),
+  /** What keeps the peer from doing its work, and what will if nobody acts. */
+  faults: z.array(z.string()),
+  warnings: z.array(z.string()),
+  daemon: z
+    .object({
+      pid: count,
+      addresses: z.array(z.string()),
+      /** The approved state that the TPM is in. */
+      state: z.string().nullable(),
+      sealGeneration: count,
+      connectedPeers: count,
+      connectedClients: count,
+      /** The last verdict of this daemon on each peer that it has met. */
+      accepted: z.array(z.object({ peerId: peerIdSchema, name: z.string(), state: z.string() })),
+      refused: z.array(z.object({ peerId: peerIdSchema, name: z.string(), reason: z.string() })),
+    })
+    .nullable(),
+})
+export type NodeStatus = z.infer<typeof statusSchema>
+
+export function renewalWarning(enrolment: Enrolment, nowMs: number): string | undefined {
+  if (nowMs < scheduleOf(enrolment).warnAtMs) return undefined
+  const expires = new Date(certificateOf(enrolment).expiresAtMs).toISOString()
+  return `the certificate runs out at ${expires}. Run \`strew authority serve\`, and the daemon will renew it.`
+}
+
+/** All that the folder can tell without a daemon. */
+export function statusAtRest(enrolment: Enrolment, policy: Policy, nowMs: number): NodeStatus {
+  const certificate = certificateOf(enrolment)
+  const faults = []
+  try {
+    checkStanding(certificate, policy, nowMs)
+  } catch (error) {
+    faults.push(messageOf(error))
+  }
+  const warning = renewalWarning(enrolment, nowMs)
+  return {
+    name: certificate.name,
+    peerId: certificate.peer,
+    roles: certificate.roles,
+    zone: certificate.zone,
+    network: networkIdOf(enrolment.authorityKey),
+    policy: policy.number,
+    softwareTpms: policy.softwareTpms,
+    certificateExpires: new Date(certificate.expiresAtMs).toISOString(),
+    running: false,
+    faults,
+    warnings: warning ? [warning] : [],
+    daemon: null,
+  }
+}

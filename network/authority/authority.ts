@@ -1,0 +1,145 @@
+import { ApprovalKey } from '../../crypto/attestation/approval.ts'
+import type { PcrSelection } from '../../crypto/attestation/evidence.ts'
+import { equalBytes } from '../../crypto/bytes.ts'
+import { ConflictError, DamagedError } from '../../crypto/errors.ts'
+import { deriveKey, hash } from '../../crypto/hash.ts'
+import { type Random, sample } from '../../crypto/random.ts'
+import { encodeRecord, validate } from '../../crypto/record.ts'
+import { type Signed, SigningKey } from '../../crypto/signature.ts'
+import type { Clock } from '../clock.ts'
+import { type Invitation, makeInvitation } from '../membership/invitation.ts'
+import { maxBootstrapAddresses, type NetworkCard } from '../membership/network-card.ts'
+import { type Policy, signPolicy } from '../membership/policy.ts'
+import { parseDuration } from '../quantities.ts'
+import type { Timings } from '../surroundings.ts'
+import type { Amendment } from './amendments.ts'
+import { type Cost, lockSeed, unlockSeed } from './locked-key.ts'
+import { type Contact, type EnrolmentToken, maxAddresses, secretBytes } from './messages.ts'
+import { type Place, placeSchema, type Registry } from './registry.ts'
+
+const defaultTimings: Timings = {
+  auditEveryMs: parseDuration('1h'),
+  repairGraceMs: parseDuration('1d'),
+  uploadLeaseMs: parseDuration('1d'),
+  attestEveryMs: parseDuration('5m'),
+}
+
+export interface AuthorityOptions {
+  registry: Registry
+  /** Where peers and new users reach the authority. */
+  addresses: readonly string[]
+  certificateLifeMs: number
+  clock: Clock
+  random: Random
+}
+
+export interface Founding {
+  passphrase: string
+  cost: Cost
+  selection: PcrSelection
+  amendments: readonly Amendment[]
+}
+
+export const tokenIdOf = (secret: Uint8Array) => hash('enrolment token', secret)
+
+/** The trusted third party, with its key unlocked. */
+export class Authority {
+  readonly key: SigningKey
+  readonly options: AuthorityOptions
+  readonly #approvalKey: ApprovalKey
+
+  private constructor(seed: Uint8Array, options: AuthorityOptions) {
+    this.key = new SigningKey(deriveKey(seed, 'authority signing key'))
+    this.#approvalKey = new ApprovalKey(deriveKey(seed, 'authority approval key'))
+    this.options = options
+  }
+
+  /** Makes the key and the first policy. Unless an amendment says otherwise, that refuses software TPMs. */
+  static async found(options: AuthorityOptions, founding: Founding): Promise<Authority> {
+    const seed = options.random(32)
+    const authority = new Authority(seed, options)
+    const blank: Policy = {
+      number: 1,
+      vendorRoots: [],
+      softwareTpms: false,
+      selection: founding.selection,
+      states: [],
+      approvalKey: authority.#approvalKey.publicKey,
+      generation: 0,
+      revokedPeers: [],
+      revokedUsers: [],
+      clients: 'admitted',
+      timings: defaultTimings,
+    }
+    const signed = signPolicy(authority.key, authority.#amended(blank, founding.amendments))
+    const lockedKey = await lockSeed(seed, founding.passphrase, founding.cost, options.random)
+    options.registry.found(authority.key.publicKey, lockedKey, signed)
+    return authority
+  }
+
+  static async unlock(options: AuthorityOptions, passphrase: string): Promise<Authority> {
+    const { publicKey, lockedKey } = options.registry.keys()
+    const authority = new Authority(await unlockSeed(lockedKey, passphrase), options)
+    if (!equalBytes(authority.key.publicKey, publicKey)) {
+      throw new DamagedError("the authority's database names another key than it holds. Restore it from a backup.")
+    }
+    return authority
+  }
+
+  #amended(policy: Policy, amendments: readonly Amendment[]): Policy {
+    return amendments.reduce((amended, amend) => amend(amended, this.#approvalKey), policy)
+  }
+
+  /** Signs one new policy with all the changes, or none. A change that changes nothing uses up no number. */
+  amend(...amendments: Amendment[]): { policy: Policy; signed: Signed; changed: boolean } {
+    const { registry } = this.options
+    return registry.transaction(() => {
+      const before = registry.policy().policy
+      const after = this.#amended(before, amendments)
+      const changed = !equalBytes(encodeRecord(before), encodeRecord(after))
+      if (changed) registry.addPolicy(signPolicy(this.key, { ...after, number: before.number + 1 }))
+      return { ...registry.policy(), changed }
+    })
+  }
+
+  contact(): Contact {
+    return { authorityKey: this.key.publicKey, authorityAddresses: [...this.options.addresses] }
+  }
+
+  /** Every peer gets one address in before any gets a second, so that the card outlives as many peers as it can. */
+  card(): NetworkCard {
+    const { registry, random } = this.options
+    const dialable = registry.peers().filter(({ addresses }) => addresses.length > 0)
+    const peers = sample(random, dialable, maxBootstrapAddresses)
+    const bootstrap = Array.from({ length: maxAddresses }, (_, rank) =>
+      peers.flatMap(({ id, addresses }) => (addresses[rank] ? `${addresses[rank]}/p2p/${id}` : [])),
+    )
+    return {
+      authorityKey: this.key.publicKey,
+      bootstrap: bootstrap.flat().slice(0, maxBootstrapAddresses),
+      policyNumber: registry.policy().policy.number,
+    }
+  }
+
+  inviteUser(terms: { quotaBytes?: number | undefined; lifeMs?: number | undefined }): Invitation {
+    const { addresses, clock, random } = this.options
+    const expiresAtMs = terms.lifeMs === undefined ? undefined : clock.now() + terms.lifeMs
+    const where = { network: this.card(), authorityAddresses: [...addresses] }
+    return makeInvitation(this.key, { ...where, quotaBytes: terms.quotaBytes, expiresAtMs }, random)
+  }
+
+  /** A token that enrols one TPM as this peer. It replaces any unused token for the same name. */
+  invitePeer(place: Place, lifeMs: number): EnrolmentToken {
+    const { registry, clock, random } = this.options
+    const checked = validate(placeSchema, place, 'the peer')
+    const secret = random(secretBytes)
+    registry.transaction(() => {
+      if (registry.peers().some(({ name }) => name === checked.name)) {
+        throw new ConflictError(`a peer is called ${checked.name} already. Choose another name, or revoke that peer.`)
+      }
+      registry.withdrawTokens(checked.name)
+      registry.addToken(tokenIdOf(secret), checked, clock.now() + lifeMs)
+    })
+    return { ...this.contact(), secret }
+  }
+}
