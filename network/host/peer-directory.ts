@@ -123,7 +123,7 @@ export class PeerDirectory implements Directory {
     const check = async () => {
       const session = sessions.best(peer)
       if (session) await control.challenge(session)
-      await dialer.reach(peer)
+      if (session?.failure?.kind !== 'denied') await dialer.reach(peer)
     }
     if (!(await waitAtMost(own.clock, slowMs, check()))) {
       book.mark(peer, new UnavailableError(`no answer in ${slowMs / 1000} s`))
