@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto'
 import { base58btc } from 'multiformats/bases/base58'
 import { equalBytes } from '../../crypto/bytes.ts'
-import { InvalidError, messageOf, present, StrewError } from '../../crypto/errors.ts'
+import { InvalidError, messageOf, present, StrewError, UnavailableError } from '../../crypto/errors.ts'
 import { type PeerId, peerIdSchema } from '../../crypto/ids.ts'
 import { type Random, sample } from '../../crypto/random.ts'
 import type { Signed } from '../../crypto/signature.ts'
@@ -18,6 +18,8 @@ export const maxKnownPeers = 256
 const maxHints = 1024
 /** A running peer announces itself every few minutes. One silent for this long is no longer passed on. */
 export const maxAnnouncementAgeMs = 7 * 86_400_000
+/** A peer that has not answered by now counts as unreachable, though the attempt goes on. */
+export const slowMs = 4000
 const firstRetryMs = 5000
 const maxRetryMs = 300_000
 
@@ -156,9 +158,16 @@ export class AddressBook {
   mark(peer: PeerId, error?: StrewError): void {
     const entry = this.#entries.get(peer)
     if (!entry || !(error || entry.trouble)) return
-    const { clock } = this.#parts
-    entry.trouble = error && { error, atMs: clock.elapsed(), failures: (entry.trouble?.failures ?? 0) + 1 }
+    // Calls that fail together, or attempts that could not wait for the pause, do not lengthen it.
+    const failures = (entry.trouble?.failures ?? 0) + Number(this.isDue(peer))
+    entry.trouble = error && { error, atMs: this.#parts.clock.elapsed(), failures }
     this.onChange(peer)
+  }
+
+  /** Silence says less than a refusal, so it does not replace one. */
+  markSlow(peer: PeerId): void {
+    if (this.trouble(peer)?.error.kind === 'denied') return
+    this.mark(peer, new UnavailableError(`no answer in ${slowMs / 1000} s`))
   }
 
   /** Whether background work should try a peer now. The pause doubles with each failure. */

@@ -1,6 +1,6 @@
 import { DeniedError, type StrewError, UnavailableError } from '../../crypto/errors.ts'
 import type { PeerId } from '../../crypto/ids.ts'
-import { type AddressBook, splitAddress } from './address-book.ts'
+import { type AddressBook, slowMs, splitAddress } from './address-book.ts'
 import type { Attestation } from './attestation.ts'
 import type { Node } from './libp2p-node.ts'
 import { dialFailure } from './reasons.ts'
@@ -11,8 +11,6 @@ import { firstSuccess, SharedWork } from './waiting.ts'
 export const circuit = '/p2p-circuit'
 const nextAddressMs = 500
 const lookUpAfterMs = 1500
-/** A peer that has not answered by now counts as unreachable, though the dial goes on. */
-export const slowMs = 4000
 
 /** What the parts of a host share. */
 export interface Core {
@@ -87,17 +85,14 @@ export class Dialer {
     const inbound = Promise.withResolvers<Session>()
     const waiting = this.#awaited.get(peer) ?? new Set()
     this.#awaited.set(peer, waiting.add(inbound.resolve))
-    const blame = (error: StrewError) => {
-      if (waiting.values().next().value === inbound.resolve || !book.trouble(peer)) sessions.blame(peer, error)
-      return error
-    }
-    const cancel = own.clock.after(slowMs, () => blame(new UnavailableError(`no answer in ${slowMs / 1000} s`)))
+    const cancel = own.clock.after(slowMs, () => book.markSlow(peer))
     try {
       const outcome = await Promise.race([dial(), inbound.promise])
       if (outcome instanceof DeniedError) throw outcome
       return outcome
     } catch (error) {
-      throw blame(firstError(error))
+      sessions.blame(peer, firstError(error))
+      throw firstError(error)
     } finally {
       cancel()
       waiting.delete(inbound.resolve)

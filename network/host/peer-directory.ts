@@ -4,9 +4,10 @@ import { sample } from '../../crypto/random.ts'
 import type { Database } from '../database.ts'
 import type { Directory, KnownPeer, PeerReport } from '../directory.ts'
 import type { Role } from '../transport.ts'
+import { slowMs } from './address-book.ts'
 import type { Control } from './control.ts'
 import type { Dht } from './dht.ts'
-import { type Core, type Dialer, slowMs } from './dialer.ts'
+import type { Core, Dialer } from './dialer.ts'
 import type { Finder } from './finder.ts'
 import { RefusedHereError } from './reasons.ts'
 import { ignore, orAbort, SharedWork, waitAtMost } from './waiting.ts'
@@ -125,9 +126,7 @@ export class PeerDirectory implements Directory {
       if (session) await control.challenge(session)
       if (session?.failure?.kind !== 'denied') await dialer.reach(peer)
     }
-    if (!(await waitAtMost(own.clock, slowMs, check()))) {
-      book.mark(peer, new UnavailableError(`no answer in ${slowMs / 1000} s`))
-    }
+    if (!(await waitAtMost(own.clock, slowMs, check()))) book.markSlow(peer)
   }
 
   async provide(topic: string, signal?: AbortSignal): Promise<void> {

@@ -6,7 +6,7 @@ import type { AddressBook } from './address-book.ts'
 import { Allowance } from './allowance.ts'
 import { BusyError } from './handshake.ts'
 import type { Party } from './papers.ts'
-import { controlService, type Session, tickMs } from './session.ts'
+import { controlService, type Session } from './session.ts'
 
 export const maxSessionsOf = { peer: 16, client: 128, guest: 32 }
 
@@ -97,9 +97,8 @@ export class Sessions {
     for (const session of [...this.#byConnection.values()]) {
       const health = session.tick()
       if (health === 'alive') continue
-      const error = new UnavailableError(health === 'dead' ? 'it stopped answering' : `no answer in ${tickMs / 1000} s`)
-      if (health === 'dead') session.end(error)
-      if (this.with(session.id).every((other) => other === session)) this.#book.mark(session.id, error)
+      if (health === 'dead') session.end(new UnavailableError('it stopped answering'))
+      if (this.with(session.id).every((other) => other === session)) this.#book.markSlow(session.id)
     }
   }
 
