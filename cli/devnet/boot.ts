@@ -1,4 +1,5 @@
 import { existsSync } from 'node:fs'
+import { availableParallelism } from 'node:os'
 import { join } from 'node:path'
 import * as z from 'zod'
 import type { ReleaseEvent } from '../../crypto/attestation/evidence.ts'
@@ -118,6 +119,14 @@ async function prepare(
   await peer.folder.saveEnrolment({ ...enrolment, ...news, reported })
 }
 
+/** A peer asks just one bootstrap peer for the rest. Were that one starting too, the two might form a network apart. */
+async function introduce({ folder }: PeerMember, ready: readonly PeerMember[]): Promise<void> {
+  const enrolment = folder.enrolment()
+  const ids = ready.map((peer) => peer.folder.peerId())
+  const bootstrap = enrolment.bootstrap.filter((address) => ids.some((id) => id && address.endsWith(id)))
+  if (bootstrap.length > 0) await folder.saveEnrolment({ ...enrolment, bootstrap })
+}
+
 /** Reports each peer in `waiting` that this daemon has accepted, and takes it out. */
 function reportAccepted({ name: by, daemon }: NodeStatus, waiting: Set<string>, options: BootOptions): void {
   for (const accepted of daemon?.accepted ?? []) {
@@ -137,21 +146,37 @@ export async function bootPeers(
   for (const peer of wanted) locks.use(peer.lock())
   const starting = wanted.filter((peer) => !peer.process.pid)
   const waiting = new Set(starting.map(({ name }) => name))
-  try {
-    const ports = await portsOf(layout)
-    await allSettled(
-      starting.map(async (peer) =>
-        prepare(peer, await ports.take(await addressOfPeer(peer)), authority, release, options),
-      ),
-    )
-    // Each dials all the others, so of any two that start together the later one finds the earlier.
-    const bootstrap = authority.card().bootstrap
-    for (const peer of starting) await peer.folder.saveEnrolment({ ...peer.folder.enrolment(), bootstrap })
-    for (const peer of starting) peer.launch(['node', 'run'], tethered)
-    await allSettled(wanted.map(async (peer) => reportAccepted(await peer.ready(statusSchema), waiting, options)))
-  } finally {
-    await allSettled(starting.filter((peer) => !peer.process.pid).map((peer) => stopSoftwareTpm(peer.tpmFolder)))
+  const ports = await portsOf(layout)
+  const unready = new Set(waiting)
+  const failures: unknown[] = []
+  const boot = async (peer: PeerMember) => {
+    try {
+      await prepare(peer, await ports.take(await addressOfPeer(peer)), authority, release, options)
+      await introduce(
+        peer,
+        layout.peers().filter((other) => other.process.pid && !unready.has(other.name)),
+      )
+      peer.launch(['node', 'run'], tethered)
+      reportAccepted(await peer.ready(statusSchema), waiting, options)
+      unready.delete(peer.name)
+    } catch (error) {
+      // One peer with a broken folder must not keep the others down.
+      failures.push(error)
+      if (!peer.process.pid) await stopSoftwareTpm(peer.tpmFolder)
+    }
   }
+  // Peers that start together dial each other both ways, which doubles the handshakes. So they start a few at a time,
+  // and the first alone, for the rest to join.
+  const queue = starting.values()
+  const work = async () => {
+    for (const peer of queue) await boot(peer)
+  }
+  const first = queue.next().value
+  if (first) await boot(first)
+  await allSettled(Array.from({ length: availableParallelism() + 1 }, work))
+  if (failures.length > 0) throw failures[0]
+  await allSettled(wanted.filter((peer) => !starting.includes(peer)).map((peer) => peer.ready(statusSchema)))
+
   const running = layout.peers().filter((peer) => peer.process.pid)
   const statuses = await Promise.allSettled(running.map(askStatus))
   const answers = statuses.flatMap((status) => (status.status === 'fulfilled' ? status.value : []))
