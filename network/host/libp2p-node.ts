@@ -20,6 +20,7 @@ import { type Clock, within } from '../clock.ts'
 import { Lobby, maxUnprovenConnections } from './lobby.ts'
 import type { Transports } from './options.ts'
 import { dialFailure } from './reasons.ts'
+import { gatherWrites } from './socket-writes.ts'
 import { type Budget, Wire } from './wire.ts'
 
 export const handshakeProtocol = '/strew/attested-noise/1'
@@ -76,6 +77,7 @@ export async function createNode({ identity, clock, transports, attest, gater }:
     const inner = noise()(parts)
     const secure = async (raw: MessageStream, options: SecureConnectionOptions | undefined, dialled: boolean) => {
       const signal = present(options?.signal, "the upgrade's signal")
+      gatherWrites(raw)
       const noiseOptions = { ...options, skipStreamMuxerNegotiation: true }
       const secured = await (dialled ? inner.secureOutbound(raw, noiseOptions) : inner.secureInbound(raw, noiseOptions))
       const stream = secured.connection

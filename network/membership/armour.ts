@@ -8,8 +8,11 @@ import { readTextFile } from '../text-file.ts'
 
 const checksumBytes = 8
 const lineLength = 64
-/** What mail clients and editors add or change: spaces, invisible characters, dashes, quoting and soft line breaks. */
-const decoration = /=20|[\s\p{Cf}\p{Pd}\u2212>|="',;]/gu
+/**
+ * What mail clients and editors add or change: spaces, invisible characters, dashes, quoting and soft line breaks.
+ * A no-break space in a legacy code page arrives as U+FFFD.
+ */
+const decoration = /=20|[\s\p{Cf}\p{Pd}\u2212\ufffd>|="',;]/gu
 
 /**
  * A record as text that people can mail and paste: base32 with a checksum, between a BEGIN and an END line.
