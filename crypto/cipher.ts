@@ -5,24 +5,28 @@ import type { Random } from './random.ts'
 
 export const tagBytes = 16
 const saltBytes = 32
+const nonceBytes = 12
 
 function nonceOf(index: number): Buffer {
-  const nonce = Buffer.alloc(12)
+  const nonce = Buffer.alloc(nonceBytes)
   nonce.writeUIntBE(index, 6, 6)
   return nonce
 }
 
-/** AES-256-GCM with the chunk's index as nonce: a key must never encrypt one index twice. Returns ciphertext and tag. */
-export function encryptChunk(key: Uint8Array | KeyObject, index: number, plaintext: Uint8Array): [Buffer, Buffer] {
-  const cipher = createCipheriv('aes-256-gcm', key, nonceOf(index))
+type Key = Uint8Array | KeyObject
+
+function gcmEncrypt(key: Key, nonce: Uint8Array, plaintext: Uint8Array, associated?: Uint8Array): [Buffer, Buffer] {
+  const cipher = createCipheriv('aes-256-gcm', key, nonce)
+  if (associated) cipher.setAAD(associated)
   const ciphertext = cipher.update(plaintext)
   cipher.final()
   return [ciphertext, cipher.getAuthTag()]
 }
 
-export function decryptChunk(key: Uint8Array | KeyObject, index: number, chunk: Uint8Array): Buffer {
+function gcmDecrypt(key: Key, nonce: Uint8Array, chunk: Uint8Array, associated?: Uint8Array): Buffer {
   if (chunk.length < tagBytes) throw new DamagedError('encrypted data is cut short')
-  const decipher = createDecipheriv('aes-256-gcm', key, nonceOf(index), { authTagLength: tagBytes })
+  const decipher = createDecipheriv('aes-256-gcm', key, nonce, { authTagLength: tagBytes })
+  if (associated) decipher.setAAD(associated)
   decipher.setAuthTag(chunk.subarray(-tagBytes))
   const plaintext = decipher.update(chunk.subarray(0, -tagBytes))
   try {
@@ -31,6 +35,27 @@ export function decryptChunk(key: Uint8Array | KeyObject, index: number, chunk: 
     throw new DamagedError('encrypted data is damaged, or belongs to another key')
   }
   return plaintext
+}
+
+/** AES-256-GCM with the chunk's index as nonce: a key must never encrypt one index twice. Returns ciphertext and tag. */
+export function encryptChunk(key: Key, index: number, plaintext: Uint8Array): [Buffer, Buffer] {
+  return gcmEncrypt(key, nonceOf(index), plaintext)
+}
+
+export function decryptChunk(key: Key, index: number, chunk: Uint8Array): Buffer {
+  return gcmDecrypt(key, nonceOf(index), chunk)
+}
+
+export const slotOverheadBytes = nonceBytes + tagBytes
+
+/** For a place that may be written again: a random nonce, and the index as associated data. Nonce, ciphertext, tag. */
+export function encryptSlot(key: Key, index: number, plaintext: Uint8Array, random: Random): Uint8Array[] {
+  const nonce = random(nonceBytes)
+  return [nonce, ...gcmEncrypt(key, nonce, plaintext, nonceOf(index))]
+}
+
+export function decryptSlot(key: Key, index: number, slot: Uint8Array): Buffer {
+  return gcmDecrypt(key, slot.subarray(0, nonceBytes), slot.subarray(nonceBytes), nonceOf(index))
 }
 
 /** Encrypts one message under a key of its own, drawn from `key`, the label and a fresh salt: salt ‖ ciphertext ‖ tag. */

@@ -1,0 +1,111 @@
+import type { SegmentId } from '../../crypto/ids.ts'
+import { maxLeaseMs, safetyDelayMs } from '../limits.ts'
+import { writeQuorum } from '../placement.ts'
+import { allow, areDistinct, type Draft, ensure } from './draft.ts'
+import type { ActionOf, Holder, Receipt, Segment } from './entry.ts'
+import { isReceipt } from './receipts.ts'
+import { keepMsAt, latestEpochNumber, type Placement, type VaultState } from './state.ts'
+
+function placed(draft: Draft, id: SegmentId): Placement {
+  const found = draft.segment(id)
+  ensure(found && found.status !== 'gone', `segment ${id} was released, or never stored`)
+  return found
+}
+
+function holdersWith(draft: Draft, segment: Segment, revision: number, kept: Holder[], added: Receipt[]): Holder[] {
+  const holders = [...kept, ...added.map(({ peer, point }) => ({ peer, point }))]
+  ensure(holders.length <= draft.state.settings.n, 'a segment has at most n pieces')
+  ensure(areDistinct(holders.map(({ peer }) => peer)), 'a peer holds at most one piece of a segment')
+  ensure(areDistinct(holders.map(({ point }) => point)), 'the rows of a segment differ')
+  for (const receipt of added)
+    ensure(isReceipt(receipt, draft.state.id, segment, revision), 'each holder signs a receipt')
+  return holders
+}
+
+function leaseEnd(draft: Draft, leaseMs: number): number {
+  ensure(leaseMs <= maxLeaseMs, 'a lease lasts at most 30 days')
+  return draft.timeMs + leaseMs
+}
+
+export function store(draft: Draft, { stored, leaseMs }: ActionOf<'store'>): void {
+  allow(draft, 'write', 'owner', 'writer')
+  const { state, seq, timeMs } = draft
+  for (const { segment, receipts, tokens } of stored) {
+    ensure(state.epochOpen && segment.epoch === latestEpochNumber(state), 'nothing is added to a closed epoch')
+    ensure(!draft.segment(segment.id), `segment ${segment.id} is stored once`)
+    ensure(segment.k === state.settings.k, "a segment uses the vault's code")
+    ensure(receipts.length >= writeQuorum(state.settings), 'a segment has enough holders')
+    const holders = holdersWith(draft, segment, 0, [], receipts)
+    const lease = { sinceMs: timeMs, untilMs: leaseEnd(draft, leaseMs) }
+    draft.changed.set(segment.id, { ...segment, status: 'pending', ...lease, seq, revision: 1, holders, tokens })
+    state.segmentCount++
+  }
+}
+
+export function renew(draft: Draft, { segments, leaseMs }: ActionOf<'renew'>): void {
+  allow(draft, 'write', 'owner', 'writer')
+  for (const id of segments) {
+    const segment = placed(draft, id)
+    draft.changed.set(id, { ...segment, untilMs: Math.max(segment.untilMs, leaseEnd(draft, leaseMs)) })
+  }
+}
+
+export function refer(draft: Draft, { segments }: ActionOf<'refer'>): void {
+  allow(draft, 'write', 'owner', 'writer')
+  for (const id of segments) {
+    const segment = placed(draft, id)
+    if (segment.status !== 'live') draft.changed.set(id, { ...segment, status: 'live', sinceMs: draft.timeMs })
+  }
+}
+
+export function retire(draft: Draft, { segments }: ActionOf<'retire'>): void {
+  allow(draft, 'write', 'owner', 'writer')
+  for (const id of segments) {
+    const segment = placed(draft, id)
+    if (segment.status === 'live') draft.changed.set(id, { ...segment, status: 'retired', sinceMs: draft.timeMs })
+  }
+}
+
+/**
+ * Peers cannot see which files use a segment, so they cannot tell a fair release from a thief's. They can insist that
+ * it was announced: a segment stays retired for the vault's `keep`, or the safety delay if that is shorter.
+ */
+export function releasableAtMs(state: VaultState, segment: Placement, timeMs: number): number {
+  return segment.sinceMs + Math.min(keepMsAt(state, timeMs), safetyDelayMs)
+}
+
+function drop(draft: Draft, id: SegmentId): void {
+  const before = draft.segment(id)
+  if (before && before.status !== 'gone') draft.state.segmentCount--
+  draft.changed.set(id, { id, status: 'gone' })
+}
+
+export function release(draft: Draft, { segments }: ActionOf<'release'>): void {
+  allow(draft, 'release segments', 'owner')
+  for (const id of segments) {
+    const segment = placed(draft, id)
+    ensure(segment.status === 'retired', 'only a retired segment is released')
+    const due = releasableAtMs(draft.state, segment, draft.timeMs) <= draft.timeMs
+    ensure(due || draft.approved, 'a retired segment waits before it is released')
+    drop(draft, id)
+  }
+}
+
+export function voidUploads(draft: Draft, { segments }: ActionOf<'void'>): void {
+  allow(draft, 'void uploads', 'owner', 'auditor')
+  for (const id of segments) {
+    const segment = draft.segment(id)
+    const abandoned = !segment || (segment.status === 'pending' && segment.untilMs <= draft.timeMs)
+    ensure(abandoned, 'only an upload whose lease ran out is voided')
+    drop(draft, id)
+  }
+}
+
+export function move(draft: Draft, { segment: id, drop: dropped, add }: ActionOf<'move'>): void {
+  allow(draft, 'move pieces', 'owner', 'auditor')
+  const segment = placed(draft, id)
+  const kept = segment.holders.filter(({ peer }) => !dropped.includes(peer))
+  const holders = holdersWith(draft, segment, segment.revision, kept, add)
+  ensure(holders.length >= segment.holders.length, 'a move leaves no fewer pieces')
+  draft.changed.set(id, { ...segment, holders, revision: segment.revision + 1 })
+}

@@ -1,0 +1,122 @@
+import { rootKeyOfUser } from '../../crypto/ids.ts'
+import { maxEpochs, maxMembers, maxN, safetyDelayMs } from '../limits.ts'
+import { allow, areDistinct, type Draft, ensure } from './draft.ts'
+import { type ActionOf, barRecord, type Capsule, type CodewordReceipt, type Committee, type Settings } from './entry.ts'
+import { isCodewordReceipt } from './receipts.ts'
+import { keepMsAt, latestEpochNumber, roleOfUser } from './state.ts'
+
+/** What is wrong with a choice of code and threshold, if anything. */
+export function flawIn({ k, n, fanout, ask }: Settings, threshold: number, servers: number): string | undefined {
+  if (k > n) return `a code needs k ≤ n, and ${k}/${n} has not`
+  if (threshold > servers || 2 * threshold <= servers) {
+    return `a threshold is more than half of its key servers and at most all of them, and ${threshold}/${servers} is not`
+  }
+  if (threshold > n) return `a threshold of ${threshold} needs a code with at least ${threshold} pieces`
+  if (fanout > n || ask > n) return `fanout and ask are at most the code's n, which is ${n}`
+  return undefined
+}
+
+export function checkCommittee(settings: Settings, { servers, commitments }: Committee): void {
+  const flaw = flawIn(settings, commitments.length, servers.length)
+  ensure(!flaw, flaw ?? '')
+  ensure(areDistinct(servers), 'the key servers differ')
+}
+
+export function member(draft: Draft, { user, role }: ActionOf<'member'>): void {
+  allow(draft, 'change members', 'owner')
+  const { state } = draft
+  const before = roleOfUser(state, user)
+  ensure(before !== 'owner', 'the owner stays the owner')
+  state.members = state.members.filter((other) => other.user !== user)
+  if (role !== 'none') state.members.push({ user, role })
+  ensure(state.members.length < maxMembers, `a vault has at most ${maxMembers} members`)
+  if (before && role === 'none') state.epochOpen = false
+  if (before === 'writer' && role !== 'writer') state.distrustSeq = draft.seq
+}
+
+export function bar(draft: Draft, action: ActionOf<'bar'>): void {
+  const { state } = draft
+  const { user, generation } = barRecord.open(action.bar, (signed) => rootKeyOfUser(signed.user))
+  ensure(user === draft.user || draft.standing === 'owner', 'a bar comes from its user, or from the owner')
+  ensure(roleOfUser(state, user), 'a bar concerns a member')
+  const isNew = state.bars.every((earlier) => earlier.user !== user || earlier.generation < generation)
+  ensure(isNew, 'a bar shuts out more than the one before')
+  state.bars = [...state.bars.filter((earlier) => earlier.user !== user), { user, generation }]
+  state.epochOpen = false
+  state.distrustSeq = draft.seq
+}
+
+function signers(draft: Draft, capsule: Capsule, receipts: readonly CodewordReceipt[]) {
+  for (const receipt of receipts)
+    ensure(isCodewordReceipt(receipt, draft.state.id, capsule), 'each holder signs a receipt')
+  return receipts.map(({ peer }) => peer)
+}
+
+export function openEpoch(draft: Draft, { epoch, receipts, committee }: ActionOf<'epoch'>): void {
+  const { state } = draft
+  ensure(epoch.capsule.epoch === latestEpochNumber(state) + 1, 'epochs are numbered in order')
+  if (committee) {
+    allow(draft, 'change key servers', 'owner')
+    checkCommittee(state.settings, committee)
+    state.committee = committee
+    state.epochs = []
+  } else {
+    allow(draft, 'write', 'owner', 'writer')
+    ensure(!state.epochOpen || draft.standing === 'owner', 'a writer opens an epoch only after one was closed')
+    ensure(state.epochs.length < maxEpochs, `after ${maxEpochs} epochs the owner runs \`strew vault reshare\``)
+  }
+  const threshold = state.committee.commitments.length
+  ensure(epoch.capsule.ciphertextHashes.length === threshold, 'a capsule has as many messages as the threshold')
+  const holders = signers(draft, epoch.capsule, receipts)
+  ensure(areDistinct(holders) && holders.length >= threshold, 'a capsule has enough holders')
+  state.epochs.push({ ...epoch, holders })
+  state.epochOpen = true
+}
+
+export function moveCodewords(draft: Draft, { epoch: number, drop, add }: ActionOf<'moveCodewords'>): void {
+  allow(draft, 'move codewords', 'owner', 'auditor')
+  const epoch = draft.state.epochs.find(({ capsule }) => capsule.epoch === number)
+  ensure(epoch, `epoch ${number} has a capsule`)
+  const holders = [...epoch.holders.filter((peer) => !drop.includes(peer)), ...signers(draft, epoch.capsule, add)]
+  ensure(areDistinct(holders) && holders.length <= maxN, 'a peer holds at most one codeword of a capsule')
+  ensure(holders.length >= epoch.holders.length, 'a move leaves no fewer codewords')
+  epoch.holders = holders
+}
+
+export function keep(draft: Draft, { keepMs }: ActionOf<'keep'>): void {
+  allow(draft, 'change how long versions stay', 'owner')
+  const { state, timeMs } = draft
+  const currentMs = keepMsAt(state, timeMs)
+  const atOnce = keepMs >= currentMs || draft.approved || state.segmentCount === 0
+  state.keepMs = atOnce ? keepMs : currentMs
+  state.shorterKeep = atOnce ? undefined : { keepMs, fromMs: timeMs + safetyDelayMs }
+}
+
+export function delegate(draft: Draft, { auditor }: ActionOf<'delegate'>): void {
+  allow(draft, 'choose the auditor', 'owner')
+  draft.state.auditor = auditor && { ...auditor, seq: draft.seq }
+}
+
+export function checkpoint(draft: Draft): void {
+  allow(draft, 'write a checkpoint', 'owner')
+  draft.state.checkpointSeq = draft.seq
+}
+
+export function remove(draft: Draft): void {
+  allow(draft, 'remove the vault', 'owner')
+  const { state, timeMs } = draft
+  const purged = draft.approved || state.segmentCount === 0
+  state.removal = { purgeAtMs: purged ? timeMs : (state.removal?.purgeAtMs ?? timeMs + safetyDelayMs), purged }
+}
+
+export function restore(draft: Draft): void {
+  allow(draft, 'restore the vault', 'owner')
+  draft.state.removal = undefined
+}
+
+export function purge(draft: Draft): void {
+  allow(draft, 'purge the vault', 'owner', 'auditor')
+  const { removal } = draft.state
+  ensure(removal && removal.purgeAtMs <= draft.timeMs, 'a removed vault waits before it is purged')
+  removal.purged = true
+}
