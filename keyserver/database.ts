@@ -1,0 +1,25 @@
+import { Database } from '../network/database.ts'
+import type { Disk } from '../network/disk.ts'
+import { ledgerTables } from '../network/log/ledger.ts'
+
+const migrations = [
+  `${ledgerTables}
+  CREATE TABLE slots (vault TEXT PRIMARY KEY, seq INTEGER NOT NULL, promised BLOB NOT NULL, accepted BLOB) STRICT;
+  CREATE TABLE parties (party TEXT NOT NULL, vault TEXT NOT NULL, owns INTEGER NOT NULL, PRIMARY KEY (party, vault)) STRICT;
+  CREATE INDEX parties_by_vault ON parties (vault);
+  CREATE TABLE shares (
+    vault TEXT NOT NULL, public_key BLOB NOT NULL, servers TEXT NOT NULL, share BLOB NOT NULL,
+    stage TEXT NOT NULL CHECK (stage IN ('dealt', 'current', 'replaced')), PRIMARY KEY (vault, public_key)
+  ) STRICT;
+  CREATE TABLE accesses (
+    vault TEXT NOT NULL, device TEXT NOT NULL, epoch INTEGER NOT NULL, period INTEGER NOT NULL, record BLOB NOT NULL,
+    UNIQUE (vault, device, epoch, period)
+  ) STRICT;`,
+]
+
+export function openDatabase(disk: Disk): Database {
+  const database = new Database(disk, 'keyserver.db', { migrations, durable: true })
+  // An erased share must not linger in a free page.
+  database.get('PRAGMA secure_delete = FAST')
+  return database
+}

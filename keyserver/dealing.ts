@@ -1,0 +1,41 @@
+import { equalBytes } from '../crypto/bytes.ts'
+import { DeniedError, InvalidError } from '../crypto/errors.ts'
+import { encodeRecord } from '../crypto/record.ts'
+import { verifyKeyShare } from '../crypto/threshold/sharing.ts'
+import { keyMethods } from '../network/keys/protocol.ts'
+import { maxOwnedVaults } from '../network/limits.ts'
+import { applyFirstEntry } from '../network/log/rules.ts'
+import { standingOf } from '../network/log/state.ts'
+import { type Route, route } from '../network/rpc.ts'
+import type { PeerSurroundings } from '../network/surroundings.ts'
+import type { Logs } from './logs.ts'
+import type { ShareStore } from './share-store.ts'
+
+/** Takes a share from a vault's owner, after checking it against the commitments. */
+export function dealRoute(logs: Logs, shares: ShareStore, place: PeerSurroundings): Route {
+  return route(keyMethods.deal, async ({ vault, servers, first, committee, share }, { caller, signal }) => {
+    if (caller.kind !== 'client') throw new DeniedError("only a vault's owner deals shares")
+    const index = committee.servers.indexOf(place.transport.self) + 1
+    if (index === 0 || !verifyKeyShare(committee.commitments, index, share)) {
+      throw new InvalidError('the share does not match its commitments')
+    }
+    const follower = logs.follower(vault)
+    if (!first) {
+      // Before the log can move here, this server must have it. Only the owner may make it fetch all of that.
+      await follower.begin(servers, signal)
+      if (follower.state.owner === caller.device.user) await follower.read(servers, signal)
+    }
+    const state = logs.ledger.state(vault) ?? (first ? applyFirstEntry(first).state : follower.state)
+    if (standingOf(state, caller) !== 'owner') throw new DeniedError("only a vault's owner deals shares")
+    if (first) {
+      if (state.id !== vault || !equalBytes(encodeRecord(state.committee), encodeRecord(committee))) {
+        throw new InvalidError("the share is not for the vault's key servers")
+      }
+      if (logs.ownedCount(state.owner) >= maxOwnedVaults)
+        throw new InvalidError(`a user owns at most ${maxOwnedVaults} vaults`)
+    }
+    shares.keep(vault, committee, share)
+    if (first) logs.ledger.append(vault, [{ entry: first }])
+    return {}
+  })
+}

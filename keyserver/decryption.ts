@@ -1,0 +1,82 @@
+import { DeniedError, messageOf, NotFoundError } from '../crypto/errors.ts'
+import type { VaultId } from '../crypto/ids.ts'
+import { sample } from '../crypto/random.ts'
+import { decodeRecord, encodeRecord } from '../crypto/record.ts'
+import { signedSchema } from '../crypto/signature.ts'
+import { decryptionShare } from '../crypto/threshold/capsule.ts'
+import type { Database } from '../network/database.ts'
+import type { Device } from '../network/device.ts'
+import { fetchCodewords } from '../network/keys/codewords.ts'
+import { accessRecord, keyMethods, maxAccessPage } from '../network/keys/protocol.ts'
+import { latestEpochNumber, refusalFor, roleOfDevice } from '../network/log/state.ts'
+import { type Route, route } from '../network/rpc.ts'
+import type { PeerSurroundings } from '../network/surroundings.ts'
+import type { Caller } from '../network/transport.ts'
+import type { Acceptor } from './acceptor.ts'
+import type { Logs } from './logs.ts'
+import type { ShareStore } from './share-store.ts'
+
+/** A device's first share of an epoch in each such period is recorded, which bounds the record's growth. */
+const accessPeriodMs = 3_600_000
+
+export interface KeyServerParts {
+  database: Database
+  logs: Logs
+  acceptor: Acceptor
+  shares: ShareStore
+}
+
+export function decryptionRoutes(
+  { database, logs, acceptor, shares }: KeyServerParts,
+  place: PeerSurroundings,
+): Route[] {
+  /** An entry that this server has accepted may be decided already, so a removal counts from then. */
+  function memberDevice(vault: VaultId, caller: Caller): Device {
+    if (caller.kind !== 'client') throw new DeniedError("only a vault's members get decryption shares")
+    const { state } = logs.follower(vault)
+    const accepted = acceptor.accepted(vault)
+    for (const view of [state, accepted ? logs.ledger.check(state, accepted.entry).state : state]) {
+      if (!roleOfDevice(view, caller.device)) throw new DeniedError(refusalFor(view, caller))
+    }
+    return caller.device
+  }
+
+  function record(vault: VaultId, epoch: number, { user, device }: Device): void {
+    const timeMs = Math.floor(place.clock.now())
+    const signed = encodeRecord(accessRecord.sign(place.identity, { vault, epoch, user, device, timeMs }))
+    const period = Math.floor(timeMs / accessPeriodMs)
+    database.run('INSERT OR IGNORE INTO accesses VALUES (?, ?, ?, ?, ?)', vault, device, epoch, period, signed)
+    place.journal.count('decryption_shares_total')
+  }
+
+  return [
+    route(keyMethods.share, async ({ vault, epoch: number, ask, skip }, { caller, signal }) => {
+      let state = await logs.admit(vault, caller, 'party')
+      if (latestEpochNumber(state) < number) state = await logs.admit(vault, caller, 'party', state.head.seq + 1)
+      memberDevice(vault, caller)
+      const epoch = state.epochs.find(({ capsule }) => capsule.epoch === number)
+      if (!epoch) throw new NotFoundError(`its log names no capsule for epoch ${number}`)
+      const keyShare = state.removal?.purged ? undefined : shares.shareFor(state)
+      if (!keyShare) throw new NotFoundError('it holds no share for this vault')
+
+      const unasked = epoch.holders.filter((holder) => !skip.includes(holder))
+      const holders = sample(place.random, unasked, unasked.length)
+      const capsuleId = epoch.capsule.id
+      const { fetched, failures } = await fetchCodewords(place, { state, capsuleId, holders, wanted: ask, signal })
+      record(vault, number, memberDevice(vault, caller))
+      return {
+        share: decryptionShare(vault, capsuleId, keyShare),
+        codewords: fetched.map(({ signed }) => signed),
+        failed: failures.map(({ peer, error }) => ({ peer, reason: messageOf(error).slice(0, 200) })),
+      }
+    }),
+
+    route(keyMethods.accesses, async ({ vault, skip }, { caller }) => {
+      await logs.admit(vault, caller, 'party')
+      memberDevice(vault, caller)
+      const sql = 'SELECT record FROM accesses WHERE vault = ? ORDER BY rowid LIMIT ? OFFSET ?'
+      const rows = database.all<{ record: Uint8Array }>(sql, vault, maxAccessPage, skip)
+      return { records: rows.map((row) => decodeRecord(signedSchema, row.record, 'a stored access')) }
+    }),
+  ]
+}

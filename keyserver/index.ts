@@ -1,0 +1,65 @@
+import { messageOf } from '../crypto/errors.ts'
+import { repeat } from '../network/clock.ts'
+import { vaultTopic } from '../network/log/protocol.ts'
+import { alive, route, serve } from '../network/rpc.ts'
+import type { PeerSurroundings, RunningRole } from '../network/surroundings.ts'
+import { coalesce } from '../network/turns.ts'
+import { Acceptor } from './acceptor.ts'
+import { openDatabase } from './database.ts'
+import { dealRoute } from './dealing.ts'
+import { decryptionRoutes } from './decryption.ts'
+import { logRoutes } from './log-routes.ts'
+import { Logs } from './logs.ts'
+import { ShareStore } from './share-store.ts'
+
+const firstUpkeepMs = 2000
+const maxUpkeepPauseMs = 10 * 60_000
+
+export async function startKeyServer(place: PeerSurroundings): Promise<RunningRole> {
+  const stopping = new AbortController()
+  const { signal } = stopping
+  const database = openDatabase(place.disk)
+  const shares = new ShareStore(database, place)
+  const logs = new Logs(database, shares, place, signal)
+  const acceptor = new Acceptor(database, logs, place)
+  const complain = (error: unknown) => {
+    if (!signal.aborted) place.journal.warn('key server upkeep failed', { reason: messageOf(error) })
+  }
+
+  // A share is the only way into its epochs, so it goes on the same evidence as a piece does.
+  const eraseReplacedShares = coalesce(async () => {
+    for (const { vault, publicKey } of shares.replaced()) {
+      const follower = logs.follower(vault)
+      if (!(await follower.isConfirmed(follower.state, signal))) continue
+      shares.erase(vault, publicKey)
+      if (!logs.serves(follower.state)) await place.directory.withdraw(vaultTopic(vault))
+      place.journal.info('erased a replaced share', { vault })
+    }
+  })
+  logs.onReplaced = () => void eraseReplacedShares().catch(complain)
+
+  let rounds = 0
+  const pauseMs = () => (rounds++ === 0 ? firstUpkeepMs : Math.min(maxUpkeepPauseMs, place.timings().auditEveryMs))
+  const upkeep = async () => {
+    for (const vault of logs.ledger.vaults()) {
+      const { state } = logs.follower(vault)
+      if (logs.serves(state) && !state.removal?.purged) await logs.catchUp(vault)
+    }
+    await eraseReplacedShares()
+  }
+  const keepingUp = repeat(place.clock, pauseMs, signal, upkeep, complain)
+
+  const stopServing = await serve(place, [
+    ...logRoutes(logs, acceptor, place),
+    route(alive, () => ({})),
+    dealRoute(logs, shares, place),
+    ...decryptionRoutes({ database, logs, acceptor, shares }, place),
+  ])
+  return {
+    async stop() {
+      stopping.abort()
+      await Promise.all([stopServing(), keepingUp])
+      database.close()
+    },
+  }
+}

@@ -1,0 +1,69 @@
+import { DeniedError, NotFoundError } from '../crypto/errors.ts'
+import { isDecision, signConfirmation } from '../network/log/ballots.ts'
+import { entryBytes, entryHash } from '../network/log/entry.ts'
+import { logMethods, maxPageBytes } from '../network/log/protocol.ts'
+import { type Route, route } from '../network/rpc.ts'
+import type { PeerSurroundings } from '../network/surroundings.ts'
+import type { Caller } from '../network/transport.ts'
+import type { Acceptor } from './acceptor.ts'
+import type { Logs } from './logs.ts'
+
+/** Every server sends these with its head, which saves a reader who is a little behind one round trip. */
+const withHead = { entries: 16, bytes: 32 * 1024 }
+
+/** A storage peer needs the public part alone. */
+const getsSecrets = (caller: Caller) => caller.kind !== 'peer' || caller.roles.some((role) => role !== 'storage')
+
+export function logRoutes(logs: Logs, acceptor: Acceptor, place: PeerSurroundings): Route[] {
+  const { ledger } = logs
+  return [
+    route(logMethods.head, async ({ vault, seq }, { caller }) => {
+      await logs.admit(vault, caller, 'follower')
+      const { head } = logs.follower(vault).state
+      if (head.seq < seq - 1) logs.catchUp(vault).catch(() => {})
+      const page = ledger.page(vault, seq + 1, { ...withHead, secrets: getsSecrets(caller) })
+      const entries = page.filter(({ entry }) => entryBytes(entry) <= withHead.bytes)
+      return { seq: head.seq, hash: ledger.hashAt(vault, seq), accepted: acceptor.hasAccepted(vault), entries }
+    }),
+
+    route(logMethods.read, async ({ vault, from, limit }, { caller }) => {
+      await logs.admit(vault, caller, 'follower')
+      return {
+        entries: ledger.page(vault, from, { entries: limit, bytes: maxPageBytes, secrets: getsSecrets(caller) }),
+      }
+    }),
+
+    route(logMethods.prepare, async (request, { caller }) => {
+      await logs.admit(request.vault, caller, 'party', request.seq - 1)
+      return acceptor.prepare(request)
+    }),
+
+    route(logMethods.accept, async (request, { caller }) => {
+      await logs.admit(request.vault, caller, 'party', request.seq - 1)
+      return acceptor.accept(request, caller)
+    }),
+
+    route(logMethods.learn, async ({ vault, seq, decision, entry: sent }, { caller }) => {
+      await logs.admit(vault, caller, 'party', seq - 1)
+      const { head, committee } = logs.follower(vault).state
+      const entry = seq === head.seq + 1 ? (sent ?? acceptor.accepted(vault)?.entry) : undefined
+      if (entry && isDecision(decision, committee.servers, { vault, seq }, entryHash(entry))) {
+        ledger.append(vault, [{ entry, decision }])
+        place.journal.count('log_entries_total')
+      }
+      return { seq: logs.follower(vault).state.head.seq }
+    }),
+
+    route(logMethods.confirm, async (slot, { caller }) => {
+      await logs.admit(slot.vault, caller, 'follower', slot.seq)
+      const hash = ledger.hashAt(slot.vault, slot.seq)
+      if (!hash) throw new NotFoundError(`it does not have entry ${slot.seq}`)
+      return { signature: signConfirmation(place.identity, slot, hash) }
+    }),
+
+    route(logMethods.vaults, (_, { caller }) => {
+      if (caller.kind === 'guest') throw new DeniedError('a guest has no vaults')
+      return { vaults: logs.vaultsOf(caller.kind === 'client' ? caller.device.user : caller.id) }
+    }),
+  ]
+}

@@ -1,0 +1,132 @@
+import { DeniedError, messageOf, NotFoundError } from '../crypto/errors.ts'
+import type { PeerId, UserId, VaultId } from '../crypto/ids.ts'
+import { within } from '../network/clock.ts'
+import type { Database } from '../network/database.ts'
+import { Follower } from '../network/log/follower.ts'
+import { Ledger } from '../network/log/ledger.ts'
+import { maxListedVaults, userTopic, vaultTopic } from '../network/log/protocol.ts'
+import type { Outcome } from '../network/log/rules.ts'
+import { majorityOf, refusalFor, standingOf, type VaultState } from '../network/log/state.ts'
+import { gather } from '../network/quorum.ts'
+import type { PeerSurroundings } from '../network/surroundings.ts'
+import type { Caller } from '../network/transport.ts'
+import { coalesce } from '../network/turns.ts'
+import type { ShareStore } from './share-store.ts'
+
+/** How long a request waits while this server fetches entries that it missed. */
+const catchUpWaitMs = 3000
+
+/** `follower`: a peer that needs the log to do its work. `party`: a member or the auditor. */
+export type Audience = 'follower' | 'party'
+
+/** The logs that this key server keeps, and who may see them. */
+export class Logs {
+  readonly ledger: Ledger
+  readonly #database: Database
+  readonly #place: PeerSurroundings
+  readonly #shares: ShareStore
+  readonly #signal: AbortSignal
+  readonly #catchingUp = new Map<VaultId, () => Promise<void>>()
+  /** Called after an entry that leaves a share unused. */
+  onReplaced = () => {}
+
+  constructor(database: Database, shares: ShareStore, place: PeerSurroundings, signal: AbortSignal) {
+    this.#database = database
+    this.#shares = shares
+    this.#place = place
+    this.#signal = signal
+    this.ledger = new Ledger(database, {
+      keepsHistory: true,
+      needsSecrets: true,
+      onEntry: (outcome) => this.#index(outcome),
+    })
+  }
+
+  follower(vault: VaultId): Follower {
+    return new Follower(this.#place, this.ledger, vault)
+  }
+
+  serves(state: VaultState): boolean {
+    return state.committee.servers.includes(this.#place.transport.self)
+  }
+
+  /** The vault's state, if the caller may see it. A server that seems to lag behind `seq` catches up first. */
+  async admit(vault: VaultId, caller: Caller, audience: Audience, seq = 0): Promise<VaultState> {
+    const allowed = (state: VaultState) =>
+      standingOf(state, caller) !== undefined ||
+      (audience === 'follower' && caller.kind === 'peer' && caller.roles.some((role) => role !== 'auditor'))
+    let state = this.ledger.state(vault)
+    if (!state) throw new NotFoundError('it does not keep this vault')
+    if (caller.kind !== 'guest' && (state.head.seq < seq || !allowed(state))) {
+      await within(this.#place.clock, catchUpWaitMs, this.#signal, () => this.catchUp(vault)).catch(() => {})
+      state = this.ledger.state(vault) ?? state
+    }
+    if (!allowed(state)) throw new DeniedError(refusalFor(state, caller))
+    return state
+  }
+
+  /** Fetches the entries that the vault's other key servers have and this one lacks. */
+  catchUp(vault: VaultId): Promise<void> {
+    let run = this.#catchingUp.get(vault)
+    if (!run) {
+      run = coalesce(async () => {
+        const follower = this.follower(vault)
+        const { servers } = follower.state.committee
+        const others = new Set([...servers, ...this.#shares.fellowsOf(vault)])
+        others.delete(this.#place.transport.self)
+        // With this server they make a majority, and so include one that was told of the last decision.
+        const enough = Math.max(1, others.size - majorityOf(servers) + 1)
+        await gather(
+          [...others],
+          (server) => follower.pull(server, this.#signal),
+          (replies) => replies.length >= enough,
+        )
+      })
+      this.#catchingUp.set(vault, run)
+    }
+    return run()
+  }
+
+  vaultsOf(party: UserId | PeerId): VaultId[] {
+    // A vault whose creation never got past its first entry has no name and no key.
+    const sql =
+      'SELECT vault FROM parties JOIN vaults ON id = vault WHERE party = ? AND seq > 0 ORDER BY owns DESC LIMIT ?'
+    return this.#database.all<{ vault: VaultId }>(sql, party, maxListedVaults).map(({ vault }) => vault)
+  }
+
+  ownedCount(user: UserId): number {
+    return this.#database.get<{ n: number }>('SELECT count(*) AS n FROM parties WHERE party = ? AND owns', user)?.n ?? 0
+  }
+
+  #index({ body, state }: Outcome): void {
+    this.#database.run('DELETE FROM slots WHERE vault = ?', state.id)
+    const matters = ['create', 'member', 'delegate', 'epoch', 'remove', 'purge']
+    if (!body.actions.some(({ type }) => matters.includes(type))) return
+    this.#shares.follow(state)
+    const active = this.serves(state) && !state.removal?.purged
+    const users = [state.owner, ...state.members.map(({ user }) => user)]
+    this.#database.run('DELETE FROM parties WHERE vault = ?', state.id)
+    for (const party of active ? [...users, ...(state.auditor ? [state.auditor.peer] : [])] : []) {
+      this.#database.run('INSERT INTO parties VALUES (?, ?, ?)', party, state.id, Number(party === state.owner))
+    }
+    this.#place.clock.after(0, () => {
+      if (this.#signal.aborted) return
+      this.onReplaced()
+      if (this.serves(state)) void this.advertise([vaultTopic(state.id), ...(active ? users.map(userTopic) : [])])
+    })
+  }
+
+  readonly #advertised = new Set<string>()
+
+  async advertise(topics: readonly string[]): Promise<void> {
+    for (const topic of topics) {
+      if (this.#advertised.has(topic)) continue
+      this.#advertised.add(topic)
+      await this.#place.directory.provide(topic, this.#signal).catch((error: unknown) => {
+        this.#advertised.delete(topic)
+        if (!this.#signal.aborted)
+          this.#place.journal.warn('cannot publish a provider record', { reason: messageOf(error) })
+      })
+    }
+  }
+}
