@@ -1,0 +1,117 @@
+import { equalBytes, toHex } from '../../crypto/bytes.ts'
+import { decrypt, encrypt } from '../../crypto/cipher.ts'
+import { InvalidError, NotFoundError, present } from '../../crypto/errors.ts'
+import type { VaultId } from '../../crypto/ids.ts'
+import { decodeRecord, encodeRecord } from '../../crypto/record.ts'
+import { type Signed, signedSchema } from '../../crypto/signature.ts'
+import { ciphertextHash } from '../../crypto/threshold/formats.ts'
+import type { Database } from '../../network/database.ts'
+import { codewordMethods, codewordRecord } from '../../network/keys/protocol.ts'
+import { maxEpochs } from '../../network/limits.ts'
+import type { Capsule, CodewordReceipt } from '../../network/log/entry.ts'
+import { codewordClaim, signCodewordReceipt } from '../../network/log/receipts.ts'
+import { latestEpochNumber, type VaultState } from '../../network/log/state.ts'
+import { type Route, route } from '../../network/rpc.ts'
+import type { PeerSurroundings } from '../../network/surroundings.ts'
+import { hasStanding, type Views } from './views.ts'
+
+const maxCodewordsPerVault = 2 * maxEpochs
+
+/** This peer's combinations of capsules' ciphertexts. */
+export class Codewords {
+  readonly #database: Database
+  readonly #views: Views
+  readonly #place: PeerSurroundings
+
+  constructor(database: Database, views: Views, place: PeerSurroundings) {
+    this.#database = database
+    this.#views = views
+    this.#place = place
+  }
+
+  routes(): Route[] {
+    return [
+      route(codewordMethods.keep, async (request, { caller }) => {
+        const { vault, capsule, ciphertexts } = request
+        const mayWrite = hasStanding(caller, 'owner', 'writer')
+        const state = await this.#views.admit(request, caller, (view) => mayWrite(view) && view.head.seq >= request.seq)
+        if (capsule.epoch !== latestEpochNumber(state) + 1)
+          throw new InvalidError('another capsule has opened that epoch')
+        const { ciphertextHashes: hashes } = capsule
+        const fit = ciphertexts.every((sent, i) => !sent || (hashes[i] && equalBytes(ciphertextHash(sent), hashes[i])))
+        if (!fit || ciphertexts.length !== hashes.length)
+          throw new InvalidError('the ciphertexts do not match their hashes')
+        return {
+          receipt: await this.keep(
+            vault,
+            capsule,
+            ciphertexts.map((sent) => sent ?? undefined),
+          ),
+        }
+      }),
+
+      route(codewordMethods.fetch, async (request, { caller }) => {
+        const { vault, capsuleId } = request
+        const checks = hasStanding(caller, 'owner', 'auditor')
+        const keeps = ({ committee }: VaultState) => caller.kind === 'peer' && committee.servers.includes(caller.id)
+        await this.#views.admit(request, caller, (state) => keeps(state) || checks(state))
+        return { codeword: this.#load(vault, capsuleId) }
+      }),
+    ]
+  }
+
+  /** Draws this peer's coefficients, and keeps and signs the combination. */
+  async keep(
+    vault: VaultId,
+    capsule: Capsule,
+    ciphertexts: readonly (Uint8Array | undefined)[],
+  ): Promise<CodewordReceipt> {
+    const { identity, transport, diskKey, random } = this.#place
+    const { makeCodeword } = await import('../../crypto/threshold/codewords.ts')
+    const held = present(
+      this.#database.get<{ n: number }>('SELECT count(*) AS n FROM codewords WHERE vault = ?', vault),
+    ).n
+    if (held >= maxCodewordsPerVault)
+      throw new InvalidError(`it keeps at most ${maxCodewordsPerVault} codewords of a vault`)
+    const codeword = makeCodeword(ciphertexts, random)
+    const signed = codewordRecord.sign(identity, { vault, capsuleId: capsule.id, holder: transport.self, codeword })
+    const encrypted = encrypt(diskKey, 'codeword at rest', encodeRecord(signed), random)
+    // A writer who offers a logged capsule's ID with other ciphertexts must not replace its codeword.
+    const sql =
+      'INSERT INTO codewords VALUES (?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET codeword = excluded.codeword WHERE claim = excluded.claim'
+    if (this.#database.run(sql, vault, capsule.id, capsule.epoch, codewordClaim(vault, capsule), encrypted) === 0)
+      throw new InvalidError('the capsule is not new')
+    return signCodewordReceipt(identity, vault, capsule)
+  }
+
+  #load(vault: VaultId, capsuleId: Uint8Array): Signed {
+    const sql = 'SELECT codeword FROM codewords WHERE vault = ? AND capsule = ?'
+    const row = this.#database.get<{ codeword: Uint8Array }>(sql, vault, capsuleId)
+    if (!row) throw new NotFoundError('it does not have the codeword')
+    return decodeRecord(
+      signedSchema,
+      decrypt(this.#place.diskKey, 'codeword at rest', row.codeword),
+      'a stored codeword',
+    )
+  }
+
+  vaults(): VaultId[] {
+    return this.#database.all<{ vault: VaultId }>('SELECT DISTINCT vault FROM codewords').map(({ vault }) => vault)
+  }
+
+  /** The capsules that lost their epoch to another, or whose threshold key was replaced. */
+  obsolete(state: VaultState): Uint8Array[] {
+    const named = new Set(state.epochs.map(({ capsule }) => toHex(capsule.id)))
+    return this.#database
+      .all<{ capsule: Uint8Array; epoch: number }>('SELECT capsule, epoch FROM codewords WHERE vault = ?', state.id)
+      .filter(
+        ({ capsule, epoch }) =>
+          state.removal?.purged || (epoch <= latestEpochNumber(state) && !named.has(toHex(capsule))),
+      )
+      .map(({ capsule }) => capsule)
+  }
+
+  free(vault: VaultId, capsuleId: Uint8Array): void {
+    this.#database.run('DELETE FROM codewords WHERE vault = ? AND capsule = ?', vault, capsuleId)
+  }
+}

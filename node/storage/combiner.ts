@@ -1,0 +1,113 @@
+import { pipe } from 'it-pipe'
+import { drawPoint } from '../../crypto/erasure/code.ts'
+import { ConflictError, InvalidError, messageOf, present } from '../../crypto/errors.ts'
+import type { VaultState } from '../../network/log/state.ts'
+import { Pace } from '../../network/pace.ts'
+import { blocksAt } from '../../network/pieces/coding.ts'
+import { Collector } from '../../network/pieces/collector.ts'
+import { pieceMethods, stripesPerWindow } from '../../network/pieces/protocol.ts'
+import { type Asked, type ReplyOf, type RequestOf, type Route, route } from '../../network/rpc.ts'
+import type { PeerSurroundings } from '../../network/surroundings.ts'
+import { Budget, prefetch } from '../../network/turns.ts'
+import { type PieceStore, sameSegment } from './piece-store.ts'
+import { Relay } from './relay.ts'
+import { payerOf } from './uploads.ts'
+import { hasStanding, type Views } from './views.ts'
+
+const maxCombinesAtOnce = 4
+const windowsAhead = 2
+
+type Request = RequestOf<typeof pieceMethods.combine>
+
+/** The sources, not this peer, kept a piece from being made. */
+class SourcesFailed extends Error {}
+
+/** A segment's stripes, a window at a time, each as its k blocks. */
+export function stripeWindows(collector: Collector, signal: AbortSignal) {
+  const { k, stripes } = collector.shape
+  const step = stripesPerWindow(k)
+  const starts = Array.from({ length: Math.ceil(stripes / step) }, (_, i) => i * step)
+  return prefetch(starts, windowsAhead, async (firstStripe) => {
+    const count = Math.min(step, stripes - firstStripe)
+    const blocks = await collector
+      .blocks(firstStripe * k, (firstStripe + count) * k, signal)
+      .catch((cause: unknown) => {
+        throw signal.aborted ? cause : new SourcesFailed(messageOf(cause))
+      })
+    return { firstStripe, stripes: Array.from({ length: count }, (_, i) => blocks.slice(i * k, (i + 1) * k)) }
+  })
+}
+
+/** Makes this peer's piece from k others: for a new segment, or to repair one. It needs no key. */
+export class Combiner {
+  readonly pace: Pace
+  readonly #relayPace: Pace
+  readonly #pieces: PieceStore
+  readonly #views: Views
+  readonly #place: PeerSurroundings
+  readonly #running = new Budget(maxCombinesAtOnce)
+
+  constructor(pieces: PieceStore, views: Views, place: PeerSurroundings) {
+    this.#pieces = pieces
+    this.#views = views
+    this.#place = place
+    this.pace = new Pace(place.clock)
+    this.#relayPace = new Pace(place.clock)
+  }
+
+  route(): Route {
+    return route(pieceMethods.combine, async (request, asked) => {
+      const state = await this.#admit(request, asked)
+      return this.#running.run(1, () => this.#combine(request, asked, state), asked.signal)
+    })
+  }
+
+  async #admit(request: Request, { caller }: Asked): Promise<VaultState> {
+    const { vault, servers, segment, revision, point } = request
+    const logged = () => this.#views.ledger.placement(vault, segment.id)
+    if (revision > (logged()?.revision ?? 0)) await this.#views.refresh(vault, servers)
+    const allowed = revision === 0 ? hasStanding(caller, 'owner', 'writer') : hasStanding(caller, 'owner', 'auditor')
+    const state = await this.#views.admit(request, caller, allowed)
+    const placement = logged()
+    const current = placement ? placement.revision === revision && sameSegment(placement, segment) : revision === 0
+    if (!current) throw new ConflictError("the log's placement of the segment is another")
+    if (segment.k !== state.settings.k || (point !== undefined && point >= segment.k)) {
+      throw new InvalidError("the request does not fit the vault's code")
+    }
+    return state
+  }
+
+  async #combine(
+    request: Request,
+    { caller, signal }: Asked,
+    state: VaultState,
+  ): Promise<ReplyOf<typeof pieceMethods.combine>> {
+    const { vault, servers, seq, segment, revision, sources, taken, warrant } = request
+    const point = request.point ?? drawPoint(segment.k, taken, this.#place.random)
+    const address = { vault, servers, seq }
+    const collector = new Collector({ line: this.#place, pace: this.pace, address, segment, holders: sources, warrant })
+    const failed = () =>
+      [...collector.failures].map(([peer, error]) => ({ peer, reason: messageOf(error).slice(0, 200) }))
+    // Repair restores what was paid for once, so no quota stands in its way.
+    const payer = revision === 0 ? payerOf(caller, state) : { name: state.owner, quotaBytes: undefined }
+    const incoming = await this.#pieces.receive({ vault, segment, point }, payer)
+    const relay = new Relay(this.#place, this.#relayPace, { vault, segment, targets: request.relayTo ?? [] }, signal)
+    try {
+      await pipe(stripeWindows(collector, signal), async (windows) => {
+        for await (const { firstStripe, stripes } of windows) {
+          const [own, ...theirs] = blocksAt([point, ...relay.points], stripes)
+          await Promise.all([
+            incoming.write(firstStripe, present(own)),
+            relay.send(firstStripe, theirs, collector.hashes),
+          ])
+        }
+      })
+      return { receipt: await incoming.commit(collector.hashes.bytes, revision), failed: failed() }
+    } catch (error) {
+      if (error instanceof SourcesFailed) return { failed: failed() }
+      throw error
+    } finally {
+      await incoming.close()
+    }
+  }
+}

@@ -1,0 +1,89 @@
+import { DeniedError, UnavailableError } from '../../crypto/errors.ts'
+import type { Database } from '../../network/database.ts'
+import { formatSize } from '../../network/quantities.ts'
+import type { PeerSurroundings } from '../../network/surroundings.ts'
+
+/** Left to the databases, so that a peer whose disk is full can still follow logs and free pieces. */
+const reserveBytes = 32 * 2 ** 20
+const leastUsefulBytes = 64 * 1024
+
+/** Whose quota a piece counts against. */
+export interface Payer {
+  name: string
+  quotaBytes: number | undefined
+}
+
+export class FullError extends UnavailableError {
+  override name = 'FullError'
+}
+
+/** Counts the room on a storage peer and each user's share of it, and announces what is free. */
+export class Space {
+  readonly #place: PeerSurroundings
+  readonly #dataBytes = new Map<string, number>()
+  #usedBytes = 0
+  #diskFreeBytes = 0
+  #announcedBytes = -1
+  /** The room that there was when a piece did not fit. The peer counts as full until there is more. */
+  #fullAtBytes = 0
+  /** A peer that is being drained takes nothing new. */
+  closed = false
+
+  constructor(database: Database, place: PeerSurroundings) {
+    this.#place = place
+    const sql = 'SELECT payer, sum(bytes) AS bytes, sum(size) AS size FROM pieces GROUP BY payer'
+    for (const { payer, bytes, size } of database.all<{ payer: string; bytes: number; size: number }>(sql)) {
+      this.#add(payer, bytes, size)
+    }
+  }
+
+  #add(payer: string, bytes: number, size: number): void {
+    this.#usedBytes += bytes
+    this.#diskFreeBytes -= bytes
+    this.#dataBytes.set(payer, (this.#dataBytes.get(payer) ?? 0) + size)
+  }
+
+  get #roomBytes(): number {
+    const belowCapacity = (this.#place.capacityBytes ?? Number.POSITIVE_INFINITY) - this.#usedBytes
+    return this.closed ? 0 : Math.max(0, Math.min(belowCapacity, this.#diskFreeBytes - reserveBytes))
+  }
+
+  /** Takes `bytes` of room for a piece of a segment of `size` bytes. `give` returns it. */
+  take({ name, quotaBytes }: Payer, bytes: number, size: number): void {
+    if (quotaBytes !== undefined && (this.#dataBytes.get(name) ?? 0) + size > quotaBytes) {
+      throw new DeniedError(`your quota of ${formatSize(quotaBytes)} is used up. Remove files and run \`strew prune\`.`)
+    }
+    if (bytes > this.#roomBytes) throw this.full()
+    this.#add(name, bytes, size)
+    this.#announce()
+  }
+
+  give(payer: string, bytes: number, size: number): void {
+    this.#add(payer, -bytes, -size)
+    this.#announce()
+  }
+
+  /** Notes that a piece did not fit, and returns the error for it. */
+  full(): FullError {
+    this.#fullAtBytes = this.#roomBytes
+    this.#announce()
+    return new FullError(this.closed ? 'it is being drained' : 'it is full')
+  }
+
+  async measure(): Promise<void> {
+    this.#diskFreeBytes = await this.#place.disk.freeBytes()
+    this.#announce()
+  }
+
+  #announce(): void {
+    const room = this.#roomBytes
+    if (room >= this.#fullAtBytes + leastUsefulBytes) this.#fullAtBytes = 0
+    const free = room < this.#fullAtBytes + leastUsefulBytes ? 0 : room
+    this.#place.journal.gauge('stored_bytes', this.#usedBytes)
+    this.#place.journal.gauge('free_bytes', free)
+    // Each announcement is signed and spread, so small changes wait.
+    if (Math.abs(free - this.#announcedBytes) <= this.#announcedBytes / 16) return
+    this.#announcedBytes = free
+    this.#place.announce(free)
+  }
+}

@@ -1,0 +1,72 @@
+import { messageOf } from '../../crypto/errors.ts'
+import type { VaultId } from '../../crypto/ids.ts'
+import { pieceMethods } from '../../network/pieces/protocol.ts'
+import { type Route, route } from '../../network/rpc.ts'
+import type { PeerSurroundings } from '../../network/surroundings.ts'
+import { Turns } from '../../network/turns.ts'
+import type { Codewords } from './codewords.ts'
+import type { PieceStore } from './piece-store.ts'
+import { hasStanding, type Views } from './views.ts'
+
+/** How long a caller waits for space to be freed. The sweep goes on after that. */
+const sweepWaitMs = 3000
+
+export interface Holdings {
+  pieces: PieceStore
+  codewords: Codewords
+  views: Views
+}
+
+/** Frees what the logs have given up. It acts only on entries that all but one key server signed, never on silence. */
+export class Sweeper {
+  readonly #held: Holdings
+  readonly #place: PeerSurroundings
+  readonly #signal: AbortSignal
+  readonly #turns = new Turns<VaultId>()
+
+  constructor(held: Holdings, place: PeerSurroundings, signal: AbortSignal) {
+    this.#held = held
+    this.#place = place
+    this.#signal = signal
+  }
+
+  route(): Route {
+    return route(pieceMethods.refresh, async (request, { caller }) => {
+      const { views } = this.#held
+      if (!views.ledger.state(request.vault)) return {}
+      await views.admit(request, caller, hasStanding(caller, 'owner', 'writer', 'reader', 'auditor'))
+      if (views.follower(request.vault).state.head.seq < request.seq)
+        await views.refresh(request.vault, request.servers)
+      const { promise, resolve } = Promise.withResolvers<void>()
+      const cancel = this.#place.clock.after(sweepWaitMs, resolve)
+      await Promise.race([promise, this.#sweep(request.vault)]).finally(cancel)
+      return {}
+    })
+  }
+
+  async sweepAll(): Promise<void> {
+    const { pieces, codewords, views } = this.#held
+    for (const vault of new Set([...pieces.vaults(), ...codewords.vaults()])) {
+      await views.refresh(vault).catch((error: unknown) => this.#complain(vault, error))
+      await this.#sweep(vault)
+    }
+  }
+
+  #sweep(vault: VaultId): Promise<void> {
+    const { pieces, codewords, views } = this.#held
+    const sweep = async () => {
+      const follower = views.follower(vault)
+      const { state } = follower
+      const doomed = pieces.withFate(vault, 'doomed')
+      const obsolete = codewords.obsolete(state)
+      if (doomed.length + obsolete.length === 0 || !(await follower.isConfirmed(state, this.#signal))) return
+      for (const piece of doomed) await pieces.free(piece)
+      for (const capsuleId of obsolete) codewords.free(vault, capsuleId)
+    }
+    return this.#turns.take(vault, sweep).catch((error: unknown) => this.#complain(vault, error))
+  }
+
+  #complain(vault: VaultId, error: unknown): void {
+    if (!this.#signal.aborted) this.#place.journal.warn('cannot sweep a vault', { vault, reason: messageOf(error) })
+  }
+}
