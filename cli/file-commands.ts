@@ -1,3 +1,19 @@
 import type { CommandTable } from './command.ts'
 
-export const fileCommands: CommandTable = {}
+export const fileCommands: CommandTable = {
+  demo: () => import('./commands/demo.ts'),
+  init: () => import('./commands/init.ts'),
+  whoami: () => import('./commands/whoami.ts'),
+  vault: () => import('./commands/vault.ts'),
+  put: () => import('./commands/put.ts'),
+  get: () => import('./commands/get.ts'),
+  ls: () => import('./commands/ls.ts'),
+  stat: () => import('./commands/stat.ts'),
+  rm: () => import('./commands/rm.ts'),
+  mv: () => import('./commands/mv.ts'),
+  cp: () => import('./commands/cp.ts'),
+  versions: () => import('./commands/versions.ts'),
+  edit: () => import('./commands/edit.ts'),
+  append: () => import('./commands/append.ts'),
+  peers: () => import('./commands/peers.ts'),
+}

@@ -18,6 +18,8 @@ const exitCodes: Record<ErrorKind, number> = {
 const program = new Command('strew')
   .description('Peer-to-peer storage on machines that you do not trust.')
   .version(manifest.version)
+  // `get --version` is the command's own option.
+  .enablePositionalOptions()
   .showHelpAfterError('Add --help to see how the command is used.')
   .exitOverride()
 

@@ -22,7 +22,7 @@ export function warn(message: string): void {
 }
 
 /** Prints a result: as JSON when asked, and otherwise as the lines that `describe` gives. */
-export function report<T>(options: { json?: boolean }, result: T, describe: (result: T) => string[]): void {
+export function report<T>(options: { json?: boolean | undefined }, result: T, describe: (result: T) => string[]): void {
   const lines = options.json ? JSON.stringify(result, null, 2).split('\n') : describe(result)
   for (let at = 0; at < lines.length; at += 1000) print(...lines.slice(at, at + 1000))
 }

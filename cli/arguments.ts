@@ -1,0 +1,31 @@
+import { InvalidError } from '../crypto/errors.ts'
+
+export interface RemotePath {
+  vault: string
+  path: string
+}
+
+/** `VAULT:PATH`. The path may hold more colons. Slashes at its start are dropped, since paths start at the root. */
+export function parseRemote(text: string): RemotePath {
+  const colon = text.indexOf(':')
+  if (colon < 1)
+    throw new InvalidError(`"${text}" is not a remote path. Write it as VAULT:PATH, like photos:2024/a.jpg.`)
+  return { vault: text.slice(0, colon), path: text.slice(colon + 1).replace(/^\/+/, '') }
+}
+
+/** A vault's name, with or without the colon that a remote path has. */
+export function parseVault(text: string): string {
+  return text.replace(/:$/, '')
+}
+
+export function parseWholeNumber(text: string): number {
+  if (!/^\d{1,15}$/.test(text.trim())) throw new InvalidError(`"${text}" is not a whole number`)
+  return Number(text)
+}
+
+/** `4/8`, or `4 of 8`. */
+export function parseFraction(text: string): [number, number] {
+  const match = /^(\d{1,6})\s*(?:\/|-?of-?)\s*(\d{1,6})$/.exec(text.trim())
+  if (!match) throw new InvalidError(`"${text}" is not two numbers with a slash between them, like 4/8`)
+  return [Number(match[1]), Number(match[2])]
+}

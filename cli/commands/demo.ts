@@ -1,0 +1,159 @@
+import { createHash, randomBytes } from 'node:crypto'
+import { createReadStream } from 'node:fs'
+import { access, constants, stat, writeFile } from 'node:fs/promises'
+import { basename, join, resolve } from 'node:path'
+import type { Command } from 'commander'
+import { DamagedError, InvalidError, NotFoundError, present, StrewError, systemCodeOf } from '../../crypto/errors.ts'
+import { formatSize } from '../../network/quantities.ts'
+import type { Client } from '../../owner-client/client.ts'
+import { initClient } from '../../owner-client/init.ts'
+import { reasonOf } from '../../owner-client/local/problems.ts'
+import { openClient } from '../../owner-client/open-client.ts'
+import type { SegmentInfo } from '../../owner-client/vault.ts'
+import { type Devnet, ThrowAwayDevnet } from '../devnet/devnet.ts'
+import { print, report, table } from '../output.ts'
+import { interruptibly } from '../with-client.ts'
+
+const sampleBytes = 8 * 2 ** 20
+
+type Say = (...lines: string[]) => void
+
+async function sha256(chunks: AsyncIterable<Uint8Array>): Promise<string> {
+  const hash = createHash('sha256')
+  for await (const chunk of chunks) hash.update(chunk)
+  return hash.digest('hex')
+}
+
+/** `npm start` runs in the package's folder, and names the one that it was called from in `INIT_CWD`. */
+async function findFile(given: string): Promise<string> {
+  const { npm_lifecycle_event: script, INIT_CWD: calledFrom } = process.env
+  const path = script === 'start' && calledFrom ? resolve(calledFrom, given) : resolve(given)
+  await access(path, constants.R_OK).catch((error: unknown) => {
+    throw systemCodeOf(error) === 'ENOENT'
+      ? new NotFoundError(`there is no file ${given}`)
+      : new InvalidError(`cannot read ${given}: ${reasonOf(error)}`)
+  })
+  if (!(await stat(path)).isFile()) throw new InvalidError(`${given} is not a regular file, and the demo stores one`)
+  return path
+}
+
+function showPieces(client: Client, [first, ...others]: SegmentInfo[], say: Say): void {
+  if (!first) {
+    say('   The file is empty, so it has an entry in the log and no pieces.')
+    return
+  }
+  const rows = first.pieces.map(({ peer, row }) => [
+    `   ${client.nameOf(peer)}`,
+    peer,
+    row < first.k ? `block ${row + 1} of each stripe` : `its own combination, row ${row}`,
+  ])
+  say(
+    `   All ${first.pieces.length} pieces of segment ${first.id} are on disk. Any ${first.k} give it back:`,
+    ...table(rows),
+  )
+  if (others.length > 0)
+    say(`   The file's other ${others.length === 1 ? 'segment is' : `${others.length} segments are`} placed likewise.`)
+}
+
+async function store(home: string, file: string, say: Say, signal: AbortSignal) {
+  await using client = await openClient({ home })
+  const vault = await client.createVault('demo')
+  const { path, bytes } = await vault.upload(file, basename(file), { signal })
+  const segments = vault.locate((await vault.stat(path)).content)
+  const short = segments.find(({ pieces }) => pieces.length < vault.info.n)
+  if (short)
+    throw new StrewError(
+      `only ${short.pieces.length} of ${vault.info.n} pieces were stored, and the demo needs them all`,
+    )
+  say(`   ${formatSize(bytes)} went out once, encrypted. The peers did the coding.`)
+  showPieces(client, segments, say)
+  return { path, bytes, segments }
+}
+
+async function tamper(devnet: Devnet, home: string, name: string, say: Say): Promise<string> {
+  await devnet.tamper(name)
+  await using client = await openClient({ home })
+  const found = (await client.peers()).find((peer) => peer.name === name)
+  if (found?.state !== 'refused')
+    throw new StrewError(`${name} was tampered with, and is ${found?.state} instead of refused`)
+  say(`   ${name} refused: ${found.reason}`)
+  return present(found.reason)
+}
+
+async function demo(given: string | undefined, options: { json?: boolean }, signal: AbortSignal): Promise<void> {
+  const say: Say = options.json ? () => {} : print
+  const own = given === undefined ? undefined : await findFile(given)
+  await using devnet = new ThrowAwayDevnet({
+    onEvent(event) {
+      if (event.kind === 'accepted')
+        say(`   ${event.name.padEnd(9)}  quote accepted by ${event.by}, in state ${event.state}`)
+    },
+  })
+  say('1. Starting a throw-away network: 8 storage peers, 5 key servers and an auditor, each with a software TPM.')
+  const { peers } = await devnet.up()
+  const home = join(devnet.folder, 'client')
+  const file = own ?? join(devnet.folder, 'sample.bin')
+  if (!own) await writeFile(file, randomBytes(sampleBytes))
+  await initClient(await devnet.invite(), { home })
+
+  say(
+    '',
+    `2. Storing ${own ?? `${formatSize(sampleBytes)} of random bytes`} at 4 of 8, with its key on 3 of 5 key servers.`,
+  )
+  const stored = await store(home, file, say, signal)
+
+  // The holders of the plain blocks go, so that every byte has to be decoded from the peers' own combinations.
+  const rowOf = (peerId: string | null) => stored.segments[0]?.pieces.find(({ peer }) => peer === peerId)?.row ?? 0
+  const storage = peers
+    .filter(({ roles }) => roles.includes('storage'))
+    .sort((a, b) => rowOf(a.peerId) - rowOf(b.peerId))
+  const [tampered = '', ...lost] = storage.slice(0, 4).map(({ name }) => name)
+  say('', `3. Tampering with ${tampered}: an unapproved measurement goes into its TPM.`)
+  const reason = await tamper(devnet, home, tampered, say)
+
+  const stopped = [...lost, 'key-1', 'key-2']
+  say(
+    '',
+    `4. Cutting the power to ${stopped.join(', ')}.`,
+    '   4 of the 8 storage peers and 2 of the 5 key servers are now out.',
+  )
+  await Promise.all(stopped.map((name) => devnet.stop(name)))
+
+  say('', '5. Getting the file back, with a client that has no key in memory.')
+  await using client = await openClient({ home })
+  const vault = await client.vault('demo')
+  const [original, retrieved] = await Promise.all([
+    sha256(createReadStream(file)),
+    sha256(vault.read(stored.path, { signal })),
+  ])
+  say(`   SHA-256 stored     ${original}`, `   SHA-256 retrieved  ${retrieved}`)
+  if (original !== retrieved) throw new DamagedError('the file that came back differs from the one on disk')
+
+  const strew = process.env.npm_lifecycle_event === 'start' ? 'npx strew' : 'strew'
+  report(options, { ...stored, tampered, reason, stopped, sha256: retrieved }, () => [
+    '   They match.',
+    '',
+    'That network is now being removed. To keep one and use it by hand:',
+    ...[
+      'devnet up',
+      'devnet invite > invitation.txt',
+      'init invitation.txt',
+      'vault create photos',
+      'put FILE photos:',
+      'ls photos:',
+      'get photos: restored',
+      'devnet down',
+    ].map((command) => `   ${strew} ${command}`),
+  ])
+}
+
+export function register(program: Command): void {
+  program
+    .command('demo')
+    .description('store a file on a throw-away network, break half of the network, and get the file back')
+    .argument('[file]', 'your own file (default: 8 MiB of random bytes)')
+    .option('--json', 'print JSON')
+    .action((file: string | undefined, options: { json?: boolean }) =>
+      interruptibly((signal) => demo(file, options, signal)),
+    )
+}

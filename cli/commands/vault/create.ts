@@ -1,0 +1,49 @@
+import { type Command, Option } from 'commander'
+import { formatDuration, parseDuration } from '../../../network/quantities.ts'
+import { parseFraction, parseWholeNumber } from '../../arguments.ts'
+import { report } from '../../output.ts'
+import { withClient } from '../../with-client.ts'
+
+interface Options {
+  code?: [number, number]
+  threshold?: [number, number]
+  coding?: 'independent' | 'relayed'
+  publicAudit?: boolean
+  keep?: number
+  fanout?: number
+  ask?: number
+  json?: boolean
+}
+
+export function registerCreate(vault: Command): void {
+  vault
+    .command('create')
+    .description('create a vault that you own')
+    .argument('<name>')
+    .option('--code <k/n>', 'any k of n pieces give the data back (default: 4/8)', parseFraction)
+    .option('--threshold <t/m>', 'any t of m key servers open the vault (default: 3/5)', parseFraction)
+    .addOption(
+      new Option('--coding <coding>', 'how peers get their pieces (default: relayed)').choices([
+        'independent',
+        'relayed',
+      ]),
+    )
+    .option('--public-audit', 'tag pieces so that anyone with a ticket can audit them')
+    .option('--keep <duration>', 'how long old versions stay (default: 30d)', parseDuration)
+    .option('--fanout <v>', "storage peers that get each of a capsule's ciphertexts (default: n)", parseWholeNumber)
+    .option('--ask <u>', 'storage peers that each key server asks for a codeword (default: t)', parseWholeNumber)
+    .option('--json', 'print JSON')
+    .action((name: string, { code, threshold, keep, json, ...rest }: Options) =>
+      withClient(async (client) => {
+        const { info } = await client.createVault(name, {
+          ...rest,
+          code: code && { k: code[0], n: code[1] },
+          threshold: threshold && { t: threshold[0], m: threshold[1] },
+          keepMs: keep,
+        })
+        report({ json }, info, ({ k, n, threshold: t, keyServers, keepMs }) => [
+          `Created "${name}": any ${k} of ${n} pieces, ${t} of ${keyServers.length} key servers, old versions kept for ${formatDuration(keepMs)}.`,
+        ])
+      }),
+    )
+}

@@ -1,0 +1,197 @@
+import { ConflictError, InvalidError, kindOf, messageOf, NotFoundError, StrewError } from '../crypto/errors.ts'
+import type { PeerId, UserId, VaultId } from '../crypto/ids.ts'
+import type { Signed } from '../crypto/signature.ts'
+import type { PeerReport } from '../network/directory.ts'
+import { nameOf } from '../network/quorum.ts'
+import type { Surroundings } from '../network/surroundings.ts'
+import { Budget } from '../network/turns.ts'
+import { createVault, settle, type VaultOptions } from './create-vault.ts'
+import { findVaults } from './find-vaults.ts'
+import { OpenVault } from './open-vault.ts'
+import { checkVaultName } from './paths.ts'
+import { type Session, startSession, type Warning } from './session.ts'
+import { Vault, type VaultInfo } from './vault.ts'
+
+const vaultsSyncedAtOnce = 8
+const shortIdLength = 8
+
+export interface ClientOptions {
+  /** Hears of what went wrong without stopping the work: a peer that lied, or data on fewer than n peers. */
+  onWarning?: ((warning: Warning) => void) | undefined
+}
+
+export interface ListedVault extends VaultInfo {
+  /** What to call it: its name, with `@OWNER` or `#ID` added where that alone would not tell it from another. */
+  label: string
+}
+
+/** The client's host on the network. */
+export interface Link {
+  allowsSoftwareTpms(): boolean
+  stop(): Promise<void>
+}
+
+function labelOf(vault: VaultInfo, all: readonly VaultInfo[], user: UserId): string {
+  const namesakes = all.filter(({ name }) => name === vault.name)
+  if (namesakes.filter(({ owner }) => owner === vault.owner).length > 1)
+    return `${vault.name}#${vault.id.slice(0, shortIdLength)}`
+  // A stranger can share a vault of any name with us. That must not change what our own vault is called.
+  return namesakes.length === 1 || vault.owner === user ? vault.name : `${vault.name}@${vault.owner}`
+}
+
+/** A user's device on a network. Get one from `openClient`, and close it when done. */
+export class Client implements AsyncDisposable {
+  /** @internal */
+  readonly session: Session
+  readonly #link: Link
+  readonly #vaults = new Map<VaultId, Vault>()
+  #closing: Promise<void> | undefined
+
+  /** @internal */
+  constructor(place: Surroundings, certificate: Signed, { onWarning }: ClientOptions, link: Link) {
+    this.session = startSession(place, certificate, (warning) => onWarning?.(warning))
+    this.#link = link
+  }
+
+  get user(): UserId {
+    return this.session.device.user
+  }
+
+  get device(): PeerId {
+    return this.session.device.device
+  }
+
+  /** @internal */
+  byId(id: VaultId): Vault {
+    const vault = this.#vaults.get(id) ?? new Vault(new OpenVault(this.session, id))
+    this.#vaults.set(id, vault)
+    return vault
+  }
+
+  /** Whether this is a development network, where a quote proves nothing. */
+  get allowsSoftwareTpms(): boolean {
+    return this.#link.allowsSoftwareTpms()
+  }
+
+  /** The name in a peer's certificate, or its ID if this device has not met it. */
+  nameOf(peer: PeerId): string {
+    return nameOf(this.session.directory, peer)
+  }
+
+  /** Shakes hands with every peer that can be found. */
+  peers(signal?: AbortSignal): Promise<PeerReport[]> {
+    return this.session.directory.survey(signal)
+  }
+
+  async createVault(name: string, options: VaultOptions = {}): Promise<Vault> {
+    checkVaultName(name)
+    settle(options)
+    if ((await this.listVaults()).some((vault) => vault.name === name && vault.owner === this.user)) {
+      throw new ConflictError(`you have a vault named "${name}" already`)
+    }
+    return this.byId((await createVault(this.session, name, options, (id) => this.byId(id).open)).id)
+  }
+
+  /** The vaults that this user owns or is a member of. `removed` adds those that wait to be purged. */
+  async listVaults({ removed = false } = {}): Promise<ListedVault[]> {
+    const { failures } = await this.#refresh()
+    for (const [id, error] of failures) {
+      const name = this.byId(id).open.name
+      this.session.warn({ message: `cannot read the vault "${name}": ${messageOf(error)}`, vault: id })
+    }
+    return this.#labelled(removed)
+  }
+
+  /**
+   * The vault with this name, label or ID. One that this device has seen before is found with no traffic, and may
+   * have been removed since: then its methods say so.
+   */
+  async vault(label: string, { removed = false } = {}): Promise<Vault> {
+    const known = this.#match(label, removed)
+    // A vault of our own comes before a shared one, so a shared one needs a look for it first.
+    if (known && (known.owner === this.user || known.label !== known.name || this.#listed)) return this.byId(known.id)
+    const { failures } = await this.#refresh()
+    const found = this.#match(label, removed)
+    if (found) return this.byId(found.id)
+    const [unread] = [...failures].filter(([id]) => !this.byId(id).open.catalog.profile.name).map(([, error]) => error)
+    const [shutOut] = [...this.#shutOut]
+      .filter(([id]) => [id, this.byId(id).open.name].includes(label))
+      .map(([, error]) => error)
+    throw shutOut ?? unread ?? new NotFoundError(`there is no vault "${label}". Run \`strew vault ls\` to see yours.`)
+  }
+
+  /** The vault that has this name now, even if the one that had it when this device last looked was removed. */
+  async currentVault(label: string): Promise<Vault> {
+    const vault = await this.vault(label)
+    const { removal } = await vault.open.log.sync()
+    const current = removal ? await this.vault(label) : vault
+    await current.open.readEntries()
+    return current
+  }
+
+  #listed = false
+  readonly #shutOut = new Map<VaultId, unknown>()
+
+  #labelled(removed: boolean): ListedVault[] {
+    const all = this.session.ledger
+      .vaults()
+      .map((id) => this.byId(id))
+      .filter(
+        ({ open }) =>
+          open.catalog.profile.name && open.role && !this.#shutOut.has(open.id) && (removed || !open.state.removal),
+      )
+      .map(({ info }) => info)
+    return all
+      .map((vault) => ({ ...vault, label: labelOf(vault, all, this.user) }))
+      .sort((a, b) => a.label.localeCompare(b.label, 'en'))
+  }
+
+  #match(label: string, removed: boolean): ListedVault | undefined {
+    const all = this.#labelled(removed)
+    const exact = all.find((vault) => vault.label === label)
+    const others = all.filter(({ id, name, owner }) =>
+      [id, name, `${name}@${owner}`, `${name}#${id.slice(0, shortIdLength)}`].includes(label),
+    )
+    if (exact || others.length < 2) return exact ?? others[0]
+    throw new InvalidError(
+      `"${label}" names several vaults. Use one of:\n${others.map((vault) => `  ${vault.label}`).join('\n')}`,
+    )
+  }
+
+  /** Reads the logs of the vaults that are known here or listed by key servers. */
+  async #refresh(): Promise<{ failures: Map<VaultId, unknown> }> {
+    const { ledger } = this.session
+    const found = await findVaults(this.session)
+    const failures = new Map<VaultId, unknown>()
+    const budget = new Budget(vaultsSyncedAtOnce)
+    const known = ledger.vaults().filter((id) => !ledger.state(id)?.removal?.purged)
+    const sync = async (id: VaultId) => {
+      const { open } = this.byId(id)
+      open.log.hints = found.get(id) ?? open.log.hints
+      try {
+        await open.sync()
+        this.#shutOut.delete(id)
+      } catch (error) {
+        if (!(error instanceof StrewError)) throw error
+        if (kindOf(error) === 'denied') this.#shutOut.set(id, error)
+        else if (!ledger.state(id)?.removal?.purged) failures.set(id, error)
+      }
+    }
+    await Promise.all([...new Set([...found.keys(), ...known])].map((id) => budget.run(1, () => sync(id))))
+    this.#listed = true
+    return { failures }
+  }
+
+  close(): Promise<void> {
+    this.#closing ??= (async () => {
+      await Promise.all([...this.#vaults.values()].map(({ open }) => open.log.flush()))
+      await this.#link.stop()
+      this.session.database.close()
+    })()
+    return this.#closing
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close()
+  }
+}

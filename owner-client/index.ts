@@ -1,0 +1,27 @@
+export {
+  ConflictError,
+  DamagedError,
+  DeniedError,
+  type ErrorKind,
+  InvalidError,
+  NotFoundError,
+  StrewError,
+  UnavailableError,
+} from '../crypto/errors.ts'
+export type { PeerId, SegmentId, UserId, VaultId } from '../crypto/ids.ts'
+export type { PeerReport } from '../network/directory.ts'
+export type { CommonPrefix, ListOptions } from './catalog/listing.ts'
+export type { Client, ListedVault } from './client.ts'
+export { type Content, type Extent, joinContent, sliceContent } from './content.ts'
+export type { VaultOptions } from './create-vault.ts'
+export type { Attributes, Deletion, FileInfo } from './file-info.ts'
+export { initClient, type NewUser } from './init.ts'
+export type { GetReport } from './local/get-local.ts'
+export type { LocalOptions, Problem } from './local/problems.ts'
+export type { PutReport } from './local/put-local.ts'
+export { type OpenOptions, openClient } from './open-client.ts'
+export type { ByteRange, ReadOptions } from './reads.ts'
+export type { Warning } from './session.ts'
+export type { Source } from './upload/packer.ts'
+export type { CopyOptions, SegmentInfo, Vault, VaultInfo } from './vault.ts'
+export type { Conditions, Edit, PutOptions, TransferOptions } from './writes.ts'

@@ -1,0 +1,88 @@
+import { DeniedError, NotFoundError, present } from '../crypto/errors.ts'
+import type { PeerId, SegmentId, VaultId } from '../crypto/ids.ts'
+import type { Placement } from '../network/log/state.ts'
+import { type MemberRole, refusalFor, roleOfDevice, type VaultState } from '../network/log/state.ts'
+import { VaultLog } from '../network/log/vault-log.ts'
+import { nameOf } from '../network/quorum.ts'
+import { coalesce, Turns } from '../network/turns.ts'
+import { Catalog } from './catalog/catalog.ts'
+import { replay } from './catalog/replay.ts'
+import { Keyring } from './keys/keyring.ts'
+import type { Session } from './session.ts'
+
+/** One vault inside a running client: its log, its keys in memory, and its catalog. */
+export class OpenVault {
+  readonly id: VaultId
+  readonly session: Session
+  readonly log: VaultLog
+  readonly keyring: Keyring
+  readonly catalog: Catalog
+  /** For work that one process does once at a time, such as opening an epoch. */
+  readonly turns = new Turns<'epoch'>()
+
+  constructor(session: Session, id: VaultId) {
+    this.id = id
+    this.session = session
+    this.log = new VaultLog(session, session.ledger, id, session.certificate)
+    this.keyring = new Keyring(this)
+    this.catalog = new Catalog(session.database, id)
+  }
+
+  get state(): VaultState {
+    return this.log.state
+  }
+
+  get name(): string {
+    return this.catalog.profile.name ?? this.id
+  }
+
+  /** Brings the catalog up to the ledger. It needs the network only to open an epoch. */
+  readonly readEntries = coalesce(() =>
+    replay({
+      catalog: this.catalog,
+      keyOf: (epoch) => this.keyring.find(epoch),
+      warn: (message) => this.warn(message),
+    }),
+  )
+
+  /** Brings the ledger and the catalog up to every write that was acknowledged before the call. */
+  async sync(): Promise<VaultState> {
+    const state = await this.log.sync()
+    if (state.removal?.purged) throw new NotFoundError('the vault was removed')
+    this.require('read', 'owner', 'writer', 'reader')
+    await this.readEntries()
+    return this.state
+  }
+
+  get role(): MemberRole | undefined {
+    return roleOfDevice(this.state, this.session.device)
+  }
+
+  /** Spares the network a request that it would refuse. */
+  require(act: string, ...roles: MemberRole[]): void {
+    const { role, session } = this
+    if (role && roles.includes(role)) return
+    const caller = {
+      kind: 'client',
+      id: session.transport.self,
+      device: session.device,
+      quotaBytes: undefined,
+    } as const
+    throw new DeniedError(role ? `the vault's ${role} may not ${act}` : refusalFor(this.state, caller))
+  }
+
+  placement(segment: SegmentId): Placement {
+    const placement = this.session.ledger.placement(this.id, segment)
+    if (!placement) throw new NotFoundError(`segment ${segment} was pruned`)
+    return placement
+  }
+
+  contentKey(): Uint8Array {
+    return present(this.catalog.profile.contentKey, "the vault's content key")
+  }
+
+  warn(message: string, peer?: PeerId): void {
+    const named = peer ? `${nameOf(this.session.directory, peer)} ${message}` : message
+    this.session.warn({ message: named, vault: this.id, ...(peer && { peer }) })
+  }
+}

@@ -1,0 +1,179 @@
+import { present } from '../../crypto/errors.ts'
+import type { SegmentId } from '../../crypto/ids.ts'
+import { repeat } from '../../network/clock.ts'
+import { maxLeaseMs } from '../../network/limits.ts'
+import type { Stored } from '../../network/log/entry.ts'
+import { latestEpochNumber, roleOfUser, type VaultState } from '../../network/log/state.ts'
+import { Budget, coalesce } from '../../network/turns.ts'
+import type { ChunkList } from '../catalog/changes.ts'
+import { type Shipment, writeEntry } from '../commit.ts'
+import type { Content, Extent } from '../content.ts'
+import { readUnlogged } from '../download.ts'
+import { writableEpoch } from '../keys/new-epoch.ts'
+import type { OpenVault } from '../open-vault.ts'
+import { newSegmentId, type PackedSegment, Packer, type Source } from './packer.ts'
+import { Placer } from './placer.ts'
+import { SealedSegment } from './sealed-segment.ts'
+
+const segmentsInFlight = 3
+/** Finished segments are logged as pending this often at least, so that an interrupted upload keeps them. */
+const maxUnloggedMs = 2000
+
+export const leaseMsOf = (vault: OpenVault) => Math.min(maxLeaseMs, vault.session.timings().uploadLeaseMs)
+
+interface Finished {
+  stored: Stored
+  chunks: ChunkList | undefined
+}
+
+/** Takes streams, and has their new bytes stored by the time that `finish` returns. Naming them is a separate step. */
+export class Upload implements Shipment, Disposable {
+  readonly #vault: OpenVault
+  readonly #packer: Packer
+  readonly #stopped = new AbortController()
+  readonly #signal: AbortSignal
+  readonly #inFlight = new Budget(segmentsInFlight)
+  readonly #placing = new Set<Promise<void>>()
+  #unlogged: Finished[] = []
+  /** Segments that were encrypted again, because their epoch closed before they were logged. */
+  readonly #renamed = new Map<SegmentId, SegmentId>()
+  /** Logged segments that this upload counts on. */
+  readonly #leased = new Set<SegmentId>()
+  /** Bytes that were sent, rather than found in the vault already. */
+  sentBytes = 0
+
+  constructor(vault: OpenVault, signal?: AbortSignal) {
+    const { clock, random } = vault.session
+    this.#vault = vault
+    this.#signal = signal ? AbortSignal.any([signal, this.#stopped.signal]) : this.#stopped.signal
+    this.#packer = new Packer({
+      contentKey: vault.contentKey(),
+      random,
+      find: (hash) => this.#findChunk(hash),
+      emit: (packed) => this.#emit(packed),
+    })
+    const pauseMs = () => Math.min(maxUnloggedMs, leaseMsOf(vault) / 4)
+    // A failure here is not final: the same segments go into the next entry.
+    void repeat(
+      clock,
+      pauseMs,
+      this.#signal,
+      () => this.logPending(),
+      () => {},
+    )
+  }
+
+  [Symbol.dispose](): void {
+    this.#stopped.abort()
+  }
+
+  add(source: Source, onBytes?: (bytes: number) => void): Promise<Content> {
+    return this.#packer.add(source, (bytes) => {
+      this.#signal.throwIfAborted()
+      onBytes?.(bytes)
+    })
+  }
+
+  addMoved(bytes: Uint8Array): Promise<Extent> {
+    return this.#packer.addMoved(bytes)
+  }
+
+  async finish(): Promise<void> {
+    await this.#packer.flush()
+    await Promise.all(this.#placing)
+    this.#signal.throwIfAborted()
+  }
+
+  /** Logs the finished segments, and renews the leases that are half over. */
+  readonly logPending = coalesce(async () => {
+    const { clock, ledger } = this.#vault.session
+    const leaseMs = leaseMsOf(this.#vault)
+    const due = () =>
+      [...this.#leased].filter((id) => {
+        const segment = ledger.placement(this.#vault.id, id)
+        return segment?.status === 'pending' && segment.untilMs - clock.now() < leaseMs / 2
+      })
+    if (this.#unlogged.length === 0 && due().length === 0) return
+    await writeEntry(this.#vault, this, this.#signal, () => {
+      const segments = due()
+      if (segments.length === 0 && this.#unlogged.length === 0) return undefined
+      return { actions: segments.length > 0 ? [{ type: 'renew', segments, leaseMs }] : [], changes: {} }
+    })
+  })
+
+  #findChunk(hash: Uint8Array): Extent | undefined {
+    const { catalog, session, id } = this.#vault
+    for (const { segment, offset, length, author } of catalog.chunksWith(hash)) {
+      const role = roleOfUser(this.#vault.state, author)
+      const status = this.#leased.has(segment) ? 'live' : session.ledger.segment(id, segment)?.status
+      // Nobody has checked that the bytes match the hash, so only the word of a present writer counts.
+      if ((role !== 'owner' && role !== 'writer') || (status !== 'live' && status !== 'pending')) continue
+      this.#leased.add(segment)
+      return { segment, offset, length }
+    }
+    return undefined
+  }
+
+  async #emit({ id, plaintext, chunks }: PackedSegment): Promise<void> {
+    const release = await this.#inFlight.acquire(1, this.#signal)
+    const sealed = await this.#seal(id, plaintext).catch((error: unknown) => {
+      this.#stopped.abort(error)
+      throw error
+    })
+    const placing: Promise<void> = this.#store(sealed)
+      .then(
+        (stored) => void this.#unlogged.push({ stored, chunks }),
+        (error: unknown) => this.#stopped.abort(error),
+      )
+      .finally(() => {
+        this.#placing.delete(placing)
+        release()
+      })
+    this.#placing.add(placing)
+  }
+
+  async #seal(id: SegmentId, plaintext: Uint8Array): Promise<SealedSegment> {
+    return new SealedSegment(id, await writableEpoch(this.#vault), this.#vault.state.settings.k, plaintext)
+  }
+
+  async #store(sealed: SealedSegment): Promise<Stored> {
+    const receipts = await new Placer(this.#vault, sealed, this.#signal).place()
+    this.sentBytes += sealed.segment.size
+    return { segment: sealed.segment, receipts }
+  }
+
+  resolve(content: Content): Content {
+    if (this.#renamed.size === 0) return content
+    const latest = (id: SegmentId): SegmentId => (this.#renamed.has(id) ? latest(present(this.#renamed.get(id))) : id)
+    return content.map((extent) => ({ ...extent, segment: latest(extent.segment) }))
+  }
+
+  cargo(state: VaultState) {
+    // An entry whose fate was unknown when its call failed may have been decided since.
+    const { ledger } = this.#vault.session
+    const arrived = this.#unlogged.filter(({ stored }) => ledger.segment(state.id, stored.segment.id))
+    for (const { stored, chunks } of arrived) {
+      this.#leased.add(stored.segment.id)
+      if (chunks) this.#packer.forget(chunks)
+    }
+    this.#unlogged = this.#unlogged.filter((finished) => !arrived.includes(finished))
+    return {
+      stored: this.#unlogged.map(({ stored }) => stored),
+      chunks: this.#unlogged.flatMap(({ chunks }) => chunks ?? []),
+    }
+  }
+
+  /** A removed member knows the key of a closed epoch, so what was not logged in time is encrypted again. */
+  readonly reseal = coalesce(async () => {
+    this.cargo(this.#vault.state)
+    for (const finished of [...this.#unlogged]) {
+      const { segment, receipts } = finished.stored
+      if (segment.epoch === latestEpochNumber(this.#vault.state)) continue
+      const plaintext = await readUnlogged(this.#vault, segment, receipts, this.#signal)
+      const id = newSegmentId(this.#vault.session.random)
+      finished.stored = await this.#store(await this.#seal(id, plaintext))
+      finished.chunks &&= { ...finished.chunks, segment: id }
+      this.#renamed.set(segment.id, id)
+    }
+  })
+}

@@ -1,0 +1,205 @@
+import type { PeerId, SegmentId, UserId, VaultId } from '../crypto/ids.ts'
+import type { Settings } from '../network/log/entry.ts'
+import { keepMsAt, type MemberRole } from '../network/log/state.ts'
+import { type CommonPrefix, historyOf, type ListOptions, listFiles, listVersions } from './catalog/listing.ts'
+import { type Content, segmentsOf } from './content.ts'
+import { copyTree } from './copy.ts'
+import { concatenated, readExtents } from './download.ts'
+import { type Deletion, describeVersion, type FileInfo, infoOf } from './file-info.ts'
+import { type GetReport, getLocal } from './local/get-local.ts'
+import type { LocalOptions } from './local/problems.ts'
+import { type PutReport, putLocal } from './local/put-local.ts'
+import type { OpenVault } from './open-vault.ts'
+import { folderPrefix } from './paths.ts'
+import { contentIn, findVersion, type ReadOptions } from './reads.ts'
+import { fileAt, isFolder, removeTree } from './trees.ts'
+import type { Source } from './upload/packer.ts'
+import { type Conditions, type Edit, type PutOptions, type TransferOptions, Writes } from './writes.ts'
+
+export interface VaultInfo extends Settings {
+  id: VaultId
+  name: string
+  owner: UserId
+  role: MemberRole | undefined
+  threshold: number
+  keyServers: PeerId[]
+  auditor: PeerId | undefined
+  keepMs: number
+  /** When a removed vault's data is freed. Until then it can be restored. */
+  purgeAtMs: number | undefined
+}
+
+export interface SegmentInfo {
+  id: SegmentId
+  k: number
+  size: number
+  epoch: number
+  /** `row` is the point that names a piece's coefficients. Rows below k are the segment's own blocks. */
+  pieces: { peer: PeerId; row: number }[]
+}
+
+export interface CopyOptions extends TransferOptions {
+  /** Another vault to copy into. The data is then read, encrypted for that vault and stored again. */
+  into?: Vault | undefined
+}
+
+/** A vault, from `Client.vault`. Every read sees every write that was acknowledged before it began, by anyone. */
+export class Vault {
+  /** @internal */
+  readonly open: OpenVault
+  readonly #writes: Writes
+
+  /** @internal */
+  constructor(open: OpenVault) {
+    this.open = open
+    this.#writes = new Writes(open)
+  }
+
+  /** As of the last time that the log was read. */
+  get info(): VaultInfo {
+    const { state, name, role, session } = this.open
+    return {
+      id: state.id,
+      name,
+      owner: state.owner,
+      role,
+      ...state.settings,
+      threshold: state.committee.commitments.length,
+      keyServers: state.committee.servers,
+      auditor: state.auditor?.peer,
+      keepMs: keepMsAt(state, session.clock.now()),
+      purgeAtMs: state.removal?.purgeAtMs,
+    }
+  }
+
+  /** Throws NotFoundError where the path holds nothing. */
+  async stat(path: string, { version }: Pick<ReadOptions, 'version'> = {}): Promise<FileInfo> {
+    await this.open.sync()
+    return infoOf(findVersion(this.open, path, version))
+  }
+
+  /** Where the pieces of some content lie. */
+  locate(content: Content): SegmentInfo[] {
+    return segmentsOf(content).map((segment) => {
+      const { id, k, size, epoch, holders } = this.open.placement(segment)
+      return { id, k, size, epoch, pieces: holders.map(({ peer, point }) => ({ peer, row: point })) }
+    })
+  }
+
+  /** The current files, in the byte order of their paths. */
+  async *list(options: ListOptions = {}): AsyncGenerator<FileInfo | CommonPrefix> {
+    await this.open.sync()
+    for (const listed of listFiles(this.open.catalog, options)) yield 'isPrefix' in listed ? listed : infoOf(listed)
+  }
+
+  /** What `strew ls` shows: a folder's contents, a single file, or else all that starts with `path`. */
+  async *browse(
+    path: string,
+    { recursive = false }: { recursive?: boolean | undefined } = {},
+  ): AsyncGenerator<FileInfo | CommonPrefix> {
+    await this.open.sync()
+    const file = fileAt(this.open, path)
+    const folder = isFolder(this.open, path)
+    if (file) yield infoOf(file)
+    if (file && !folder) return
+    const prefix = folder ? folderPrefix(path) : path
+    for (const listed of listFiles(this.open.catalog, { prefix, delimiter: recursive ? undefined : '/' })) {
+      if ('isPrefix' in listed) yield listed
+      else if (listed.path !== prefix || listed.file.kind !== 'folder') yield infoOf(listed)
+    }
+  }
+
+  /** A path's versions that the vault still keeps, newest first. */
+  async versions(path: string): Promise<(FileInfo | Deletion)[]> {
+    await this.open.sync()
+    return historyOf(this.open.catalog, path).map(describeVersion).toArray()
+  }
+
+  /** The versions of every path, deleted paths too: by path, and newest first within each. */
+  async *listVersions(options: ListOptions = {}): AsyncGenerator<FileInfo | Deletion | CommonPrefix> {
+    await this.open.sync()
+    for (const listed of listVersions(this.open.catalog, options))
+      yield 'isPrefix' in listed ? listed : describeVersion(listed)
+  }
+
+  /** Streams a file. Every byte has been checked before it is yielded. A `FileInfo` saves reading the log. */
+  async *read(file: string | FileInfo, options: ReadOptions & TransferOptions = {}): AsyncGenerator<Uint8Array> {
+    for await (const chunks of this.#batches(file, options)) {
+      for (const chunk of chunks) {
+        options.onProgress?.(chunk.length)
+        yield chunk
+      }
+    }
+  }
+
+  /** A whole file, in memory. */
+  get(file: string | FileInfo, options: ReadOptions & Pick<TransferOptions, 'signal'> = {}): Promise<Uint8Array> {
+    return concatenated(this.#batches(file, options))
+  }
+
+  async *#batches(file: string | FileInfo, options: ReadOptions & TransferOptions): AsyncGenerator<Uint8Array[]> {
+    const info = typeof file === 'string' ? await this.stat(file, options) : file
+    yield* readExtents(this.open, contentIn({ ...info, file: info }, options.range), options.signal)
+  }
+
+  /** Stores a new version of a path. If the source throws, nothing changes. Small concurrent puts share their work. */
+  put(path: string, source: Source, options?: PutOptions): Promise<FileInfo> {
+    return this.#writes.put(path, source, options)
+  }
+
+  /** Changes part of a file, and uploads only the inserted bytes. */
+  edit(path: string, edit: Edit, options?: Conditions & TransferOptions): Promise<FileInfo> {
+    return this.#writes.edit(path, edit, options)
+  }
+
+  append(path: string, source: Source, options?: Conditions & TransferOptions): Promise<FileInfo> {
+    return this.#writes.edit(path, { insert: source }, options)
+  }
+
+  /** Deletes exactly this path. Returns the deletion's version, or undefined if the path held nothing. */
+  delete(path: string, conditions?: Conditions): Promise<number | undefined> {
+    return this.#writes.delete(path, conditions)
+  }
+
+  /** Stores bytes without a name, for `link` to name later. They last for `leaseMs` unless `renew` is called. */
+  stage(source: Source, options?: TransferOptions): Promise<Content> {
+    return this.#writes.stage(source, options)
+  }
+
+  renew(content: Content): Promise<void> {
+    return this.#writes.renew(content)
+  }
+
+  get leaseMs(): number {
+    return this.open.session.timings().uploadLeaseMs
+  }
+
+  /** Makes a version from content that this vault holds: staged, or any part of its files. No data moves. */
+  link(path: string, content: Content, options?: PutOptions): Promise<FileInfo> {
+    return this.#writes.link(path, content, options)
+  }
+
+  /** Deletes a file or, with `recursive`, a folder. Returns the number of files. Their old versions stay. */
+  remove(path: string, { recursive = false }: { recursive?: boolean } = {}): Promise<number> {
+    return removeTree(this.open, path, recursive)
+  }
+
+  /** Copies a file, or a folder's contents, and returns the number of files. Within a vault no data moves. */
+  copy(from: string, to: string, { into = this, ...options }: CopyOptions = {}): Promise<number> {
+    return copyTree({ from: this.open, into: into.open, move: false, ...options }, from, to)
+  }
+
+  move(from: string, to: string, { into = this, ...options }: CopyOptions = {}): Promise<number> {
+    return copyTree({ from: this.open, into: into.open, move: true, ...options }, from, to)
+  }
+
+  /** Stores a local file or folder, with times, the executable bit and links. It sends only what the vault lacks. */
+  upload(source: string, path: string, options?: LocalOptions & Pick<Conditions, 'ifVersion'>): Promise<PutReport> {
+    return putLocal(this.open, source, path, options)
+  }
+
+  /** Writes a file or a folder to the local disk, and nothing outside `destination`. */
+  download(path: string, destination: string, options?: LocalOptions & ReadOptions): Promise<GetReport> {
+    return getLocal(this.open, path, destination, options)
+  }
+}
