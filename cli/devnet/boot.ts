@@ -7,18 +7,16 @@ import { present } from '../../crypto/errors.ts'
 import { type PeerId, peerIdOf } from '../../crypto/ids.ts'
 import type { Authority } from '../../network/authority/authority.ts'
 import { AuthorityDesk } from '../../network/authority/desk.ts'
-import { systemClock, within } from '../../network/clock.ts'
 import { parseDuration } from '../../network/quantities.ts'
 import { softwareTcti, startSoftwareTpm, stopSoftwareTpm } from '../../network/tpm/software/swtpm.ts'
 import { publishPolicy } from '../daemon/authority-folder.ts'
 import { authorityConfigFile, nodeConfigFile, readAuthorityConfig, readNodeConfig } from '../daemon/config.ts'
-import { askDaemon } from '../daemon/control.ts'
 import { enrol } from '../daemon/enrol.ts'
-import { type NodeStatus, statusSchema } from '../daemon/status.ts'
+import { type NodeStatus, statusIn, statusSchema } from '../daemon/status.ts'
 import type { Layout, PeerMember } from './layout.ts'
 import { Ports } from './ports.ts'
+import { inTurn } from './processes.ts'
 
-const statusWithinMs = 30_000
 const tokenLifeMs = parseDuration('1h')
 
 export type DevnetEvent =
@@ -40,12 +38,6 @@ export interface BootOptions {
 export async function allSettled<T>(tasks: readonly Promise<T>[]): Promise<T[]> {
   await Promise.allSettled(tasks)
   return Promise.all(tasks)
-}
-
-export function askStatus(peer: PeerMember): Promise<NodeStatus> {
-  return within(systemClock, statusWithinMs, undefined, (signal) =>
-    askDaemon(peer.dir, { command: 'status' }, statusSchema, signal),
-  )
 }
 
 async function addressOfPeer({ dir }: PeerMember): Promise<string | undefined> {
@@ -72,7 +64,8 @@ export async function placeAuthority(layout: Layout): Promise<void> {
 export async function bootAuthority({ layout, tethered }: BootOptions): Promise<void> {
   const { authority, passphraseFile } = layout
   using _lock = authority.lock()
-  if (!authority.process.pid) authority.launch(['authority', 'serve', '--passphrase-file', passphraseFile], tethered)
+  if (!authority.process.pid)
+    await authority.launch(['authority', 'serve', '--passphrase-file', passphraseFile], tethered)
   await authority.ready(z.unknown())
 }
 
@@ -151,12 +144,13 @@ export async function bootPeers(
   const failures: unknown[] = []
   const boot = async (peer: PeerMember) => {
     try {
-      await prepare(peer, await ports.take(await addressOfPeer(peer)), authority, release, options)
+      const address = await ports.take(await addressOfPeer(peer))
+      await inTurn(() => prepare(peer, address, authority, release, options))
       await introduce(
         peer,
         layout.peers().filter((other) => other.process.pid && !unready.has(other.name)),
       )
-      peer.launch(['node', 'run'], tethered)
+      await peer.launch(['node', 'run'], tethered)
       reportAccepted(await peer.ready(statusSchema), waiting, options)
       unready.delete(peer.name)
     } catch (error) {
@@ -178,7 +172,7 @@ export async function bootPeers(
   await allSettled(wanted.filter((peer) => !starting.includes(peer)).map((peer) => peer.ready(statusSchema)))
 
   const running = layout.peers().filter((peer) => peer.process.pid)
-  const statuses = await Promise.allSettled(running.map(askStatus))
+  const statuses = await Promise.allSettled(running.map(async ({ folder }) => statusIn(folder)))
   const answers = statuses.flatMap((status) => (status.status === 'fulfilled' ? status.value : []))
   for (const status of answers) reportAccepted(status, waiting, options)
   const { number } = authority.options.registry.policy().policy

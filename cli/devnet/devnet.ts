@@ -17,19 +17,11 @@ import { type Role, roles } from '../../network/transport.ts'
 import { openRegistry } from '../daemon/authority-folder.ts'
 import { lockFolder } from '../daemon/lock.ts'
 import { thisRelease } from '../daemon/release.ts'
-import type { NodeStatus } from '../daemon/status.ts'
-import {
-  allSettled,
-  askStatus,
-  type BootOptions,
-  bootAuthority,
-  bootPeers,
-  type DevnetEvent,
-  placeAuthority,
-} from './boot.ts'
+import { type NodeStatus, statusIn } from '../daemon/status.ts'
+import { allSettled, type BootOptions, bootAuthority, bootPeers, type DevnetEvent, placeAuthority } from './boot.ts'
 import { approveRelease, foundAuthority, unlockAuthority } from './development-authority.ts'
 import { Layout, type PeerMember } from './layout.ts'
-import { removeAtExit } from './processes.ts'
+import { inTurn, removeAtExit } from './processes.ts'
 
 export type { DevnetEvent }
 
@@ -130,9 +122,9 @@ export class Devnet {
     }
   }
 
-  /** What a running peer says of itself and of the quotes that it has checked. */
+  /** What a peer says of itself and of the quotes that it has checked. */
   nodeStatus(name: string): Promise<NodeStatus> {
-    return askStatus(this.#layout.peer(name))
+    return statusIn(this.#layout.peer(name).folder)
   }
 
   /** Unlocks the authority for `work`. Its server need not be running. */
@@ -185,8 +177,10 @@ export class Devnet {
     const peer = this.#layout.peer(name)
     if (!peer.process.pid)
       throw new ConflictError(`${peer.name} is not running. Run \`strew devnet start ${peer.name}\`.`)
-    const tpm = await openTpm(softwareTcti(peer.tpmFolder))
-    await tpm.extendPcr(releasePcr, utf8('an unapproved measurement')).finally(() => tpm.close())
+    await inTurn(async () => {
+      const tpm = await openTpm(softwareTcti(peer.tpmFolder))
+      await tpm.extendPcr(releasePcr, utf8('an unapproved measurement')).finally(() => tpm.close())
+    })
   }
 
   /** Stops everything and keeps the data. With SIGKILL it is a power cut to all. */

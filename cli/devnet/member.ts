@@ -9,7 +9,7 @@ import { readTextFile } from '../../network/text-file.ts'
 import { askDaemon, NotRunningError } from '../daemon/control.ts'
 import { lockFolder } from '../daemon/lock.ts'
 import { packageRoot } from '../daemon/release.ts'
-import { RecordedProcess } from './processes.ts'
+import { inTurn, RecordedProcess } from './processes.ts'
 
 const readyWithinMs = 120_000
 const pollMs = 50
@@ -49,15 +49,16 @@ export class Member {
   }
 
   /** Runs `strew ARGS --dir DIR` from the bundle, under this very Node, so that the pid is the daemon's own. */
-  launch(args: readonly string[], tethered: boolean): void {
+  launch(args: readonly string[], tethered: boolean): Promise<void> {
     this.#logStart = statSync(this.logFile, { throwIfNoEntry: false })?.size ?? 0
-    this.process.start({
+    const launch = {
       command: process.execPath,
       args: [join(packageRoot, 'bin', 'strew.js'), ...args, '--dir', this.dir],
       cwd: this.dir,
       logFile: this.logFile,
       tethered,
-    })
+    }
+    return inTurn(() => this.process.start(launch))
   }
 
   #failure(what: string): string {

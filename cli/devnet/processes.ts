@@ -108,3 +108,15 @@ export function removeAtExit(folder: string): () => Promise<void> {
     return ended
   }
 }
+
+let lastTurn: Promise<unknown> = Promise.resolve()
+
+/**
+ * Runs tasks that start a process or talk to a TPM one at a time. tpm2-tss opens swtpm's socket on another thread and
+ * without close-on-exec, so a process started meanwhile would keep it open, and swtpm serves one connection at a time.
+ */
+export function inTurn<T>(task: () => T | Promise<T>): Promise<T> {
+  const turn = lastTurn.then(task)
+  lastTurn = turn.catch(() => undefined)
+  return turn
+}
