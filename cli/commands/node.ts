@@ -7,29 +7,21 @@ import {
   stateReportFile,
   stateReportSchema,
 } from '../../network/authority/messages.ts'
-import { sleep, systemClock, within } from '../../network/clock.ts'
+import { systemClock, within } from '../../network/clock.ts'
 import { parseDuration } from '../../network/quantities.ts'
 import { type JsonOption, printArmoured } from '../daemon/command-line.ts'
-import { readNodeConfig } from '../daemon/config.ts'
+import { contactFor, readNodeConfig } from '../daemon/config.ts'
 import { askDaemon, NotRunningError } from '../daemon/control.ts'
 import { nodeFolder } from '../daemon/folders.ts'
 import { runUntilSignalled } from '../daemon/lifetime.ts'
 import { Machine } from '../daemon/machine.ts'
 import { PeerFolder } from '../daemon/peer-folder.ts'
-import { type NodeStatus, softwareTpmNotice, statusAtRest, statusSchema } from '../daemon/status.ts'
+import { answerWithinMs, type NodeStatus, softwareTpmNotice, statusIn } from '../daemon/status.ts'
 import { report, table, tell } from '../output.ts'
 
 type Options = JsonOption & { dir?: string }
 
-const answerWithinMs = 60_000
-const pollMs = 100
-
 const folderIn = ({ dir }: Options) => new PeerFolder(nodeFolder(dir))
-
-function atRest(folder: PeerFolder): NodeStatus {
-  const enrolment = folder.enrolment()
-  return statusAtRest(enrolment, folder.policy(enrolment).policy, systemClock.now())
-}
 
 function describe({ daemon, ...status }: NodeStatus): string[] {
   const running = daemon && [
@@ -57,12 +49,12 @@ async function enroll(tokenFile: string, options: Options): Promise<void> {
   const folder = folderIn(options)
   const token = await enrolmentTokenFile.read(tokenFile)
   const config = await readNodeConfig(folder.path)
-  const contact = config.authority.length > 0 ? { ...token, authorityAddresses: config.authority } : token
+  const contact = contactFor(config, token)
   await enrol({
     ...{ folder, config, token },
     reach: (identity, business) => visitAuthority({ contact, identity, clock: systemClock }, business),
   })
-  report(options, atRest(folder), describe)
+  report(options, await statusIn(folder), describe)
 }
 
 async function run(options: Options): Promise<void> {
@@ -70,24 +62,9 @@ async function run(options: Options): Promise<void> {
   await runUntilSignalled((journal, signal) => runPeer(folderIn(options), journal, signal))
 }
 
-async function askStatus(folder: PeerFolder, waitMs: number | undefined): Promise<NodeStatus> {
-  const command = waitMs === undefined ? 'status' : 'ready'
-  return within(systemClock, waitMs ?? answerWithinMs, undefined, async (signal) => {
-    for (; ; await sleep(systemClock, pollMs, signal)) {
-      try {
-        return await askDaemon(folder.path, { command }, statusSchema, signal)
-      } catch (error) {
-        if (!(error instanceof NotRunningError)) throw error
-        if (waitMs === undefined) return atRest(folder)
-      }
-    }
-  })
-}
-
 async function status(options: Options & { wait?: number }): Promise<void> {
   const folder = folderIn(options)
-  folder.enrolment()
-  const found = await askStatus(folder, options.wait)
+  const found = await statusIn(folder, options.wait)
   report(options, found, describe)
   if (!found.running)
     throw new NotRunningError(`no daemon is running in ${folder.path}. \`strew node run\` starts one.`)

@@ -25,9 +25,8 @@ export async function authorityOptions(folder: string, registry: Registry): Prom
 }
 
 /** Hands the newest policy to every peer that answers, and returns how many did. They pass it on to the rest. */
-export async function publishPolicy(authority: Authority): Promise<number> {
+export async function publishPolicy(authority: Authority, network = authority.card()): Promise<number> {
   const { registry, clock, random } = authority.options
-  const network = authority.card()
   if (network.bootstrap.length === 0) return 0
   const { fetchPolicy } = await import('../../network/host/fetch-policy.ts')
   const offer = registry.policy().signed

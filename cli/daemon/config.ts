@@ -4,7 +4,7 @@ import { join } from 'node:path'
 import { multiaddr } from '@multiformats/multiaddr'
 import * as z from 'zod'
 import { InvalidError, messageOf } from '../../crypto/errors.ts'
-import { maxAddresses } from '../../network/authority/messages.ts'
+import { type Contact, maxAddresses } from '../../network/authority/messages.ts'
 import { maxBootstrapAddresses } from '../../network/membership/network-card.ts'
 import { parseDuration, parseSize } from '../../network/quantities.ts'
 import { readTextFile } from '../../network/text-file.ts'
@@ -89,11 +89,13 @@ function listOf(parse: (text: string) => string, max = maxAddresses) {
 
 const path = z.string().min(1)
 
+export const defaultTpm = 'device:/dev/tpmrm0'
+
 const nodeConfigSchema = z.object({
   tpm: z
     .string()
     .regex(/^(device|swtpm):./, 'expected "device:/dev/tpmrm0" or "swtpm:path=SOCKET"')
-    .default('device:/dev/tpmrm0'),
+    .default(defaultTpm),
   listen: listOf(parseListenAddress).default(['/ip4/0.0.0.0/tcp/7401']),
   announce: listOf(parseDialAddress).default([]),
   behind_nat: z.boolean().default(false),
@@ -138,4 +140,9 @@ export function dialableAddresses(config: { listen: string[]; announce: string[]
       .map(({ family, address }) => `/ip${family.at(-1)}/${address}/tcp/${endpointOf(listened).port}`)
       .filter((address) => address.slice(0, 5) === listened.slice(0, 5))
   return config.listen.flatMap((address) => (isWildcard(address) ? expand(address) : address)).slice(0, maxAddresses)
+}
+
+/** Where a peer looks for its authority: `authority` in its configuration comes before what its token said. */
+export function contactFor({ authority }: NodeConfig, { authorityKey, authorityAddresses }: Contact): Contact {
+  return { authorityKey, authorityAddresses: authority.length > 0 ? authority : authorityAddresses }
 }

@@ -2,16 +2,15 @@ import { ConflictError } from '../../crypto/errors.ts'
 import type { Disk } from '../../network/disk.ts'
 
 const sqliteBusy = 5
-const lockWaitMs = 300
 
 /**
  * Holds a folder for this process alone, or throws ConflictError with `whenHeld`. SQLite is Node's one way to a lock
  * that the kernel keeps, and so drops however the process ends.
  */
-export function lockFolder(disk: Disk, whenHeld: string): Disposable {
+export function lockFolder(disk: Disk, whenHeld: string, waitMs = 300): Disposable {
   const database = disk.database('lock')
   try {
-    database.exec(`PRAGMA busy_timeout = ${lockWaitMs}; PRAGMA journal_mode = MEMORY; BEGIN EXCLUSIVE`)
+    database.exec(`PRAGMA busy_timeout = ${waitMs}; PRAGMA journal_mode = MEMORY; BEGIN EXCLUSIVE`)
   } catch (error) {
     database.close()
     if (error instanceof Error && 'errcode' in error && error.errcode === sqliteBusy) throw new ConflictError(whenHeld)

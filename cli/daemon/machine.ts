@@ -10,7 +10,7 @@ import {
 import { differences } from '../../crypto/attestation/verify.ts'
 import { encryptionKeyOf } from '../../crypto/encryption-key.ts'
 import { peerIdOf } from '../../crypto/ids.ts'
-import type { SigningKey } from '../../crypto/signature.ts'
+import type { Signed, SigningKey } from '../../crypto/signature.ts'
 import {
   type Application,
   type Desk,
@@ -20,6 +20,7 @@ import {
   stateReportData,
 } from '../../network/authority/messages.ts'
 import type { Disk } from '../../network/disk.ts'
+import type { Attester } from '../../network/host/options.ts'
 import { openPolicy, type Policy } from '../../network/membership/policy.ts'
 import { gatherEvidence, measureRelease } from '../../network/tpm/measure.ts'
 import { openTpm } from '../../network/tpm/open.ts'
@@ -112,6 +113,10 @@ export class Machine {
         imaListPath,
       })
     return this.#afterAnyRestart(gather, ({ quote }) => quote.pcrs)
+  }
+
+  attester(certificate: Signed): Attester {
+    return { certificate, evidence: (qualifyingData, { selection }) => this.evidence(qualifyingData, selection) }
   }
 
   /** The name of the approved state that the PCRs are in. */

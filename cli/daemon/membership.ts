@@ -8,7 +8,7 @@ import type { PeerCertificate } from '../../network/membership/certificate.ts'
 import { maxBootstrapAddresses, type NetworkCard } from '../../network/membership/network-card.ts'
 import type { Policy } from '../../network/membership/policy.ts'
 import type { Journal } from '../../network/surroundings.ts'
-import { dialableAddresses, type NodeConfig } from './config.ts'
+import { contactFor, dialableAddresses, type NodeConfig } from './config.ts'
 import type { Machine } from './machine.ts'
 import { knownAddresses } from './neighbours.ts'
 import { certificateOf, type Enrolment, newestPolicy, type PeerFolder } from './peer-folder.ts'
@@ -52,11 +52,7 @@ export class Membership {
   async #visit<T>(identity: SigningKey, business: (desk: Desk) => Promise<T>): Promise<T> {
     const { visitAuthority } = await import('../../network/authority/visit.ts')
     const { config, signal } = this.#premises
-    const { authorityKey, authorityAddresses } = this.#enrolment
-    const contact = {
-      authorityKey,
-      authorityAddresses: config.authority.length > 0 ? config.authority : authorityAddresses,
-    }
+    const contact = contactFor(config, this.#enrolment)
     return visitAuthority({ contact, identity, clock: systemClock, signal }, business)
   }
 

@@ -39,11 +39,7 @@ async function boot(premises: Premises): Promise<Serving> {
   }
   const host = await startHost({
     identity: keys.identity,
-    credentials: {
-      kind: 'peer',
-      certificate: membership.enrolment.certificate,
-      evidence: (qualifyingData, { selection }) => machine.evidence(qualifyingData, selection),
-    },
+    credentials: { kind: 'peer', ...machine.attester(membership.enrolment.certificate) },
     network: membership.card(),
     policy: signed,
     disk: folder.disk,

@@ -1,12 +1,18 @@
 import * as z from 'zod'
-import { messageOf } from '../../crypto/errors.ts'
+import { messageOf, UnavailableError } from '../../crypto/errors.ts'
 import { peerIdSchema } from '../../crypto/ids.ts'
 import { count } from '../../crypto/record.ts'
+import { sleep, systemClock, within } from '../../network/clock.ts'
 import { checkStanding } from '../../network/membership/certificate.ts'
 import { networkIdOf } from '../../network/membership/network-card.ts'
 import type { Policy } from '../../network/membership/policy.ts'
 import { roles } from '../../network/transport.ts'
-import { certificateOf, type Enrolment, scheduleOf } from './peer-folder.ts'
+import { askDaemon, NotRunningError } from './control.ts'
+import { certificateOf, type Enrolment, type PeerFolder, scheduleOf } from './peer-folder.ts'
+
+/** A daemon asks its TPM before it answers, and gives a stalled one 20 s. */
+export const answerWithinMs = 60_000
+const pollMs = 100
 
 export const softwareTpmNotice =
   'This network allows software TPMs, whose quotes prove nothing. Use it for development only.'
@@ -71,4 +77,23 @@ export function statusAtRest(enrolment: Enrolment, policy: Policy, nowMs: number
     warnings: warning ? [warning] : [],
     daemon: null,
   }
+}
+
+/** From the folder's daemon if one runs. With `waitMs`, from a daemon that is ready within that time, or not at all. */
+export function statusIn(folder: PeerFolder, waitMs?: number): Promise<NodeStatus> {
+  const enrolment = folder.enrolment()
+  const command = waitMs === undefined ? 'status' : 'ready'
+  return within(systemClock, waitMs ?? answerWithinMs, undefined, async (signal) => {
+    for (; ; await sleep(systemClock, pollMs, signal)) {
+      try {
+        return await askDaemon(folder.path, { command }, statusSchema, signal)
+      } catch (error) {
+        if (!(error instanceof NotRunningError)) throw error
+        if (waitMs === undefined) return statusAtRest(enrolment, folder.policy(enrolment).policy, systemClock.now())
+      }
+    }
+  }).catch((error: unknown) => {
+    if (!(error instanceof UnavailableError)) throw error
+    throw new UnavailableError(`the daemon in ${folder.path} is not ready: ${error.message}. Its log has the reason.`)
+  })
 }

@@ -47,6 +47,10 @@ export class AuthorityDesk implements Desk {
     return this.#registry.policy().signed
   }
 
+  async time(): Promise<number> {
+    return this.#nowMs
+  }
+
   /** Enrolment and renewal are one act: both prove the TPM, its keys and its state afresh. */
   async certify(application: Application, prove: (challenge: Challenge) => Promise<Proof>): Promise<Grant> {
     const { random, certificateLifeMs } = this.#authority.options

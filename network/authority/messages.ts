@@ -74,6 +74,7 @@ export type Welcome = z.infer<typeof welcomeSchema>
 
 export const requestSchema = z.discriminatedUnion('ask', [
   z.object({ ask: z.literal('policy') }),
+  z.object({ ask: z.literal('time') }),
   z.object({ ask: z.literal('certify'), application: applicationSchema }),
   z.object({ ask: z.literal('check in'), report: checkInSchema }),
   z.object({ ask: z.literal('redeem'), redemption: redemptionSchema }),
@@ -83,6 +84,8 @@ export type Request = z.infer<typeof requestSchema>
 /** The authority as one caller sees it, over a connection or within a process. */
 export interface Desk {
   policy(): Promise<Signed>
+  /** By the clock that dates certificates, in milliseconds since 1970. */
+  time(): Promise<number>
   certify(application: Application, prove: (challenge: Challenge) => Promise<Proof>): Promise<Grant>
   checkIn(report: CheckIn): Promise<News>
   redeem(redemption: Redemption): Promise<Welcome>

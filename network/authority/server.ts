@@ -15,6 +15,8 @@ function decide(desk: Desk, request: Request, conversation: Conversation): Promi
   switch (request.ask) {
     case 'policy':
       return desk.policy()
+    case 'time':
+      return desk.time()
     case 'check in':
       return desk.checkIn(request.report)
     case 'redeem':

@@ -2,6 +2,7 @@ import type { Connection, Libp2p } from '@libp2p/interface'
 import { multiaddr } from '@multiformats/multiaddr'
 import { messageOf, UnavailableError } from '../../crypto/errors.ts'
 import { peerIdOf } from '../../crypto/ids.ts'
+import { count } from '../../crypto/record.ts'
 import { type SigningKey, signedSchema } from '../../crypto/signature.ts'
 import { type Clock, within } from '../clock.ts'
 import { maxPolicyBytes } from '../membership/policy.ts'
@@ -62,6 +63,7 @@ function deskOn(connection: Connection, { clock, signal }: Visit): Desk {
     })
   return {
     policy: () => ask({ ask: 'policy' }, (conversation) => conversation.hear(signedSchema, answer)),
+    time: () => ask({ ask: 'time' }, (conversation) => conversation.hear(count, answer)),
     checkIn: (report) => ask({ ask: 'check in', report }, (conversation) => conversation.hear(newsSchema, answer)),
     redeem: (redemption) =>
       ask({ ask: 'redeem', redemption }, (conversation) => conversation.hear(welcomeSchema, answer)),

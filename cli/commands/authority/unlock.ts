@@ -26,8 +26,10 @@ export async function amendAndPublish(
   amendments: Amendment[],
   outcome: string,
 ) {
+  // Taken first, so that a peer which this change revokes is told too.
+  const network = authority.card()
   const { policy, changed } = authority.amend(...amendments)
-  const reached = await publishPolicy(authority)
+  const reached = await publishPolicy(authority, network)
   report(options, { policy: policy.number, changed, reached }, () => [
     `${outcome} Policy ${policy.number}${changed ? '' : ' is unchanged, and'} has reached ${reached} peer${reached === 1 ? '' : 's'}.`,
   ])

@@ -1,0 +1,62 @@
+import { join } from 'node:path'
+import { UnavailableError } from '../../crypto/errors.ts'
+import { peerIdOf } from '../../crypto/ids.ts'
+import type { SigningKey } from '../../crypto/signature.ts'
+import type { Contact } from '../../network/authority/messages.ts'
+import { visitAuthority } from '../../network/authority/visit.ts'
+import { systemClock } from '../../network/clock.ts'
+import type { Attester } from '../../network/host/options.ts'
+import type { ClientPapers } from '../../network/membership/admission.ts'
+import { defaultTpm } from './config.ts'
+import { lockFolder } from './lock.ts'
+import { Machine } from './machine.ts'
+import { certificateOf, type Enrolment, PeerFolder, scheduleOf } from './peer-folder.ts'
+
+const lockWaitMs = 60_000
+
+export interface DeviceToAttest {
+  /** The client's folder. The certificate and the release log are kept under `attestation/` in it. */
+  home: string
+  deviceKey: SigningKey
+  papers: ClientPapers
+  contact: Contact
+  /** By default STREW_TPM, or the machine's own. */
+  tpm?: string
+}
+
+async function freshEnrolment(folder: PeerFolder, machine: Machine, device: DeviceToAttest): Promise<Enrolment> {
+  const { deviceKey: identity, contact } = device
+  const kept = folder.peerId() === peerIdOf(identity.publicKey) ? folder.enrolment() : undefined
+  if (kept && systemClock.now() < scheduleOf(kept).renewAtMs) return kept
+  const { authorityKey, authorityAddresses } = contact
+  const { admission, deviceCertificate } = device.papers
+  const applicant = { identity, authorityKey, papers: { admission, deviceCertificate }, addresses: [] }
+  try {
+    const grant = await visitAuthority({ contact, identity, clock: systemClock }, (desk) =>
+      machine.apply(desk, applicant),
+    )
+    const enrolment = { authorityKey, authorityAddresses, ...grant, reported: { addresses: [] } }
+    await folder.saveEnrolment(enrolment)
+    return enrolment
+  } catch (error) {
+    if (error instanceof UnavailableError && kept && systemClock.now() < certificateOf(kept).expiresAtMs) return kept
+    throw error
+  }
+}
+
+/**
+ * What a client shows under `clients: attested`. It measures the release, and has the authority certify the TPM the
+ * first time and when a renewal is due. Dispose of it after the host has stopped.
+ */
+export async function attestDevice(device: DeviceToAttest): Promise<Attester & AsyncDisposable> {
+  const folder = new PeerFolder(join(device.home, 'attestation'))
+  // Two commands that start together must not both extend the PCR.
+  using _lock = lockFolder(folder.disk, "another command is preparing this device's TPM", lockWaitMs)
+  await using opened = new AsyncDisposableStack()
+  const machine = opened.use(
+    await Machine.open({ tpm: device.tpm ?? (process.env.STREW_TPM || defaultTpm) }, folder.disk),
+  )
+  const attester = machine.attester((await freshEnrolment(folder, machine, device)).certificate)
+  const kept = opened.move()
+  return { ...attester, [Symbol.asyncDispose]: () => kept.disposeAsync() }
+}
