@@ -6,4 +6,5 @@ export const networkCommands: CommandTable = {
   node: () => import('./commands/node.ts'),
   doctor: () => import('./commands/doctor.ts'),
   attest: () => import('./commands/attest.ts'),
+  simulate: () => import('./commands/simulate.ts'),
 }

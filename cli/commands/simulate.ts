@@ -1,0 +1,97 @@
+import { access, constants, mkdir, writeFile } from 'node:fs/promises'
+import { join, resolve } from 'node:path'
+import type { Command } from 'commander'
+import { InvalidError, messageOf } from '../../crypto/errors.ts'
+import { experiments } from '../../simulations/experiments/catalogue.ts'
+import { type Experiment, flagOf, settingsOf } from '../../simulations/experiments/experiment.ts'
+import { csvOf, jsonOf, type Result } from '../../simulations/report/result.ts'
+import { report, tell } from '../output.ts'
+
+interface Options extends Record<string, unknown> {
+  seed: string
+  out: string
+  json?: boolean
+}
+
+const barWidth = 30
+
+/** A bar on a terminal, and elsewhere a line for each quarter of the work. */
+function progressOf(name: string): (done: number) => void {
+  const steps = process.stderr.isTTY ? barWidth : 4
+  let drawn = -1
+  return (done) => {
+    const step = Math.floor(done * steps)
+    if (step <= drawn) return
+    drawn = step
+    const percent = `${Math.floor(100 * done)}%`
+    if (!process.stderr.isTTY) tell(`${name}: ${percent}`)
+    else process.stderr.write(`\r\x1b[K${step < steps ? `${name} [${'#'.repeat(step).padEnd(steps)}] ${percent}` : ''}`)
+  }
+}
+
+async function runOne(name: string, experiment: Experiment, options: Options): Promise<Result> {
+  const settings = settingsOf(experiment, options)
+  const flags = Object.entries(experiment.settings).flatMap(([setting, { fallback }]) => {
+    const text = options[setting] ?? fallback
+    return text === undefined ? [] : [[flagOf(setting), String(text)]]
+  })
+  const { seed } = options
+  const progress = progressOf(name)
+  const outcome = await experiment.run(settings, { seed, progress })
+  progress(1)
+  const { question, method } = experiment
+  return { experiment: name, question, method, seed, flags: Object.fromEntries(flags), ...outcome }
+}
+
+/** Before the work, so that minutes of it are not lost to a folder that cannot be written. */
+async function prepareFolder(folder: string): Promise<void> {
+  try {
+    await mkdir(folder, { recursive: true })
+    await access(folder, constants.W_OK)
+  } catch (error) {
+    throw new InvalidError(`cannot write reports to ${folder}: ${messageOf(error)}. Choose another folder with --out.`)
+  }
+}
+
+async function simulate(title: string, chosen: [string, Experiment][], options: Options): Promise<void> {
+  for (const [, experiment] of chosen) settingsOf(experiment, options)
+  const folder = resolve(options.out)
+  await prepareFolder(folder)
+  const results: Result[] = []
+  for (const [name, experiment] of chosen) {
+    const result = await runOne(name, experiment, options)
+    results.push(result)
+    await writeFile(join(folder, `${name}.json`), `${JSON.stringify(jsonOf(result), null, 2)}\n`)
+    for (const table of result.tables) await writeFile(join(folder, `${name}-${table.name}.csv`), csvOf(table.rows))
+  }
+  const { htmlOf } = await import('../../simulations/report/html.ts')
+  const page = join(folder, `${title}.html`)
+  await writeFile(page, htmlOf(results))
+
+  const byName = Object.fromEntries(results.map((result) => [result.experiment, jsonOf(result)]))
+  report(options, byName[title] ?? byName, () =>
+    results.flatMap(({ question, findings }) => [question, ...findings.map((finding) => `  ${finding}`)]),
+  )
+  tell(`The report is ${page}, with JSON and CSV beside it.`)
+}
+
+export function register(program: Command): void {
+  const parent = program.command('simulate').description('run seeded experiments on how safe the data is')
+  const add = (name: string, description: string, chosen: [string, Experiment][]) =>
+    parent
+      .command(name)
+      .description(description)
+      .option('--seed <text>', 'the same seed gives the same results', '1')
+      .option('--out <folder>', 'where the JSON, CSV and HTML go', 'strew-simulations')
+      .option('--json', 'print the results as JSON')
+      .action((options: Options) => simulate(name, chosen, options))
+
+  for (const [name, experiment] of Object.entries(experiments)) {
+    const command = add(name, experiment.question, [[name, experiment]])
+    for (const [setting, { describe, fallback }] of Object.entries(experiment.settings)) {
+      command.option(`${flagOf(setting)} <value>`, describe, fallback)
+    }
+    command.addHelpText('after', `\n${experiment.method}`)
+  }
+  add('all', 'Every experiment with its defaults, in one report', Object.entries(experiments))
+}

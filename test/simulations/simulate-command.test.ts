@@ -1,0 +1,41 @@
+import assert from 'node:assert/strict'
+import { spawnSync } from 'node:child_process'
+import { mkdtempSync, readFileSync, rmSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { after, test } from 'node:test'
+import { csvOf } from '../../simulations/report/result.ts'
+
+const folder = mkdtempSync(join(tmpdir(), 'strew-simulate-'))
+after(() => rmSync(folder, { recursive: true }))
+
+const strew = join(import.meta.dirname, '../../bin/strew.js')
+const simulate = (...args) =>
+  spawnSync(process.execPath, [strew, 'simulate', ...args], { cwd: folder, encoding: 'utf8' })
+const written = (name) => readFileSync(join(folder, 'strew-simulations', name), 'utf8')
+
+test('a run writes JSON, CSV and a report that loads nothing and keeps its seed as text', () => {
+  const { status, stdout, stderr } = simulate('keys', '--trials', '50', '--loss', '0', '--seed', '<script>', '--json')
+  assert.equal(status, 0, stderr)
+  assert.match(stderr, /keys: 100%/)
+  assert.deepEqual(JSON.parse(stdout), JSON.parse(written('keys.json')))
+  assert.match(written('keys-byReshare.csv'), /^threshold,compromise,reshareDays,exposed,exposedLow,/)
+  const page = written('keys.html')
+  assert.match(page, /<svg[\s\S]*Days between reshares/)
+  assert.doesNotMatch(page, /<script|<link| src=|url\(|NaN/)
+})
+
+test('impossible settings and an unusable folder exit 2 and name the flag', () => {
+  for (const [flag, ...args] of [
+    ['--v', 'retrieval', '--n', '4', '--v', '5'],
+    ['--out', 'plan', '--out', join(strew, 'reports')],
+  ]) {
+    const { status, stderr } = simulate(...args)
+    assert.equal(status, 2)
+    assert.ok(stderr.includes(flag), stderr)
+  }
+})
+
+test('CSV quotes what needs it', () => {
+  assert.equal(csvOf([{ a: 'one, "two"', b: 1.5 }]), 'a,b\r\n"one, ""two""",1.5\r\n')
+})
