@@ -5,7 +5,9 @@ import { validate } from '../../crypto/record.ts'
 import { systemClock } from '../../network/clock.ts'
 import { startHost } from '../../network/host/host.ts'
 import type { Host } from '../../network/host/options.ts'
+import { alive } from '../../network/rpc.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
+import type { Transport } from '../../network/transport.ts'
 import { readNodeConfig } from './config.ts'
 import { serveControl } from './control.ts'
 import type { DaemonJournal } from './journal.ts'
@@ -53,11 +55,26 @@ async function boot(premises: Premises): Promise<Serving> {
   return { membership, keys, host, verdicts, upkeep: new Upkeep(premises, membership, keys, host) }
 }
 
+/** Each role answers `alive` in the same way, and a host serves a protocol once. So the first role answers for all. */
+function sharedByRoles(transport: Transport): Transport {
+  let stopAlive: Promise<() => Promise<void>> | undefined
+  return {
+    self: transport.self,
+    call: (...request) => transport.call(...request),
+    async serve(service, handler) {
+      if (service !== alive.service) return transport.serve(service, handler)
+      if (stopAlive) return async () => {}
+      stopAlive = transport.serve(service, handler)
+      return stopAlive
+    },
+  }
+}
+
 function surroundingsOf({ folder, config, journal }: Premises, { keys, host }: Serving): PeerSurroundings {
   return {
     identity: keys.identity,
     diskKey: keys.diskKey,
-    transport: host.transport,
+    transport: sharedByRoles(host.transport),
     directory: host.directory,
     timings: () => host.timings(),
     announce: (freeBytes) => host.announce(freeBytes),
@@ -123,9 +140,10 @@ export async function runPeer(folder: PeerFolder, journal: DaemonJournal, stoppe
   await upkeep.inspect()
 
   const { name, peer, roles } = membership.certificate
+  const surroundings = surroundingsOf(premises, serving)
   for (const role of roles) {
     const start = await roleTable[role]?.()
-    if (start) started.adopt(await start(surroundingsOf(premises, serving)), (running) => running.stop())
+    if (start) started.adopt(await start(surroundings), (running) => running.stop())
     else journal.warn('this release does not serve a role', { role })
   }
   if (config.metrics) {
