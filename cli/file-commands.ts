@@ -15,5 +15,10 @@ export const fileCommands: CommandTable = {
   versions: () => import('./commands/versions.ts'),
   edit: () => import('./commands/edit.ts'),
   append: () => import('./commands/append.ts'),
+  prune: () => import('./commands/prune.ts'),
+  share: () => import('./commands/share.ts'),
+  unshare: () => import('./commands/unshare.ts'),
+  members: () => import('./commands/members.ts'),
+  log: () => import('./commands/log.ts'),
   peers: () => import('./commands/peers.ts'),
 }

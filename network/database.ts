@@ -14,7 +14,7 @@ export class Database {
   readonly #sqlite: DatabaseSync
   readonly #statements = new Map<string, StatementSync>()
 
-  constructor(disk: Disk, path: string, { migrations, durable }: DatabaseOptions) {
+  constructor(disk: Pick<Disk, 'database'>, path: string, { migrations, durable }: DatabaseOptions) {
     this.#sqlite = disk.database(path)
     try {
       const version = () => this.get<{ user_version: number }>('PRAGMA user_version')?.user_version ?? 0

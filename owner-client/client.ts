@@ -10,6 +10,7 @@ import { findVaults } from './find-vaults.ts'
 import { OpenVault } from './open-vault.ts'
 import { checkVaultName } from './paths.ts'
 import { type Session, startSession, type Warning } from './session.ts'
+import { type RemoveOptions, removeVault, restoreVault } from './upkeep/retention.ts'
 import { Vault, type VaultInfo } from './vault.ts'
 
 const vaultsSyncedAtOnce = 8
@@ -90,6 +91,18 @@ export class Client implements AsyncDisposable {
       throw new ConflictError(`you have a vault named "${name}" already`)
     }
     return this.byId((await createVault(this.session, name, options, (id) => this.byId(id).open)).id)
+  }
+
+  /**
+   * Removes a vault. If it holds data, nothing is freed for 7 days unless the recovery code is given, and until then
+   * it can be restored. Returns the time at which that ends.
+   */
+  removeVault(vault: Vault, options: RemoveOptions = {}): Promise<number | undefined> {
+    return removeVault(vault.open, options)
+  }
+
+  restoreVault(vault: Vault): Promise<void> {
+    return restoreVault(vault.open)
   }
 
   /** The vaults that this user owns or is a member of. `removed` adds those that wait to be purged. */

@@ -6,13 +6,20 @@ import { type Content, segmentsOf } from './content.ts'
 import { copyTree } from './copy.ts'
 import { concatenated, readExtents } from './download.ts'
 import { type Deletion, describeVersion, type FileInfo, infoOf } from './file-info.ts'
+import { type History, readHistory } from './history.ts'
 import { type GetReport, getLocal } from './local/get-local.ts'
 import type { LocalOptions } from './local/problems.ts'
 import { type PutReport, putLocal } from './local/put-local.ts'
+import { listMembers, type Member, parseUser, setRole } from './members.ts'
 import type { OpenVault } from './open-vault.ts'
 import { folderPrefix } from './paths.ts'
 import { contentIn, findVersion, type ReadOptions } from './reads.ts'
 import { fileAt, isFolder, removeTree } from './trees.ts'
+import type { Approval } from './upkeep/approval.ts'
+import { type PruneReport, prune } from './upkeep/prune.ts'
+import { type RekeyReport, rekey } from './upkeep/rekey.ts'
+import { type ReshareOptions, reshare } from './upkeep/reshare.ts'
+import { setKeep } from './upkeep/retention.ts'
 import type { Source } from './upload/packer.ts'
 import { type Conditions, type Edit, type PutOptions, type TransferOptions, Writes } from './writes.ts'
 
@@ -201,5 +208,44 @@ export class Vault {
   /** Writes a file or a folder to the local disk, and nothing outside `destination`. */
   download(path: string, destination: string, options?: LocalOptions & ReadOptions): Promise<GetReport> {
     return getLocal(this.open, path, destination, options)
+  }
+
+  members(): Promise<Member[]> {
+    return listMembers(this.open)
+  }
+
+  /** Adds a member, or changes their role. A member can read the whole vault, its past too. */
+  async share(user: string, role: 'reader' | 'writer'): Promise<void> {
+    await setRole(this.open, parseUser(user), role)
+  }
+
+  /** Removes a member and closes the epoch, so that keys which they kept open nothing written afterwards. */
+  async unshare(user: string): Promise<void> {
+    await setRole(this.open, parseUser(user), 'none')
+  }
+
+  /** The whole log, verified from its first entry, and who obtained decryption shares. */
+  history({ signal }: Pick<TransferOptions, 'signal'> = {}): Promise<History> {
+    return readHistory(this.open, signal)
+  }
+
+  /** Sets how long old versions stay. Returns the time from which a shorter period holds, if it is not at once. */
+  setKeep(keepMs: number, approval: Approval = {}): Promise<number | undefined> {
+    return setKeep(this.open, keepMs, approval)
+  }
+
+  /** Forgets the versions that are past `keepMs`, and frees their space on the peers. Writers may run beside it. */
+  prune(options: Approval & LocalOptions = {}): Promise<PruneReport> {
+    return prune(this.open, options)
+  }
+
+  /** Encrypts the data of earlier epochs again. A run that was cut off is finished by the next. */
+  rekey(options: Approval & LocalOptions = {}): Promise<RekeyReport> {
+    return rekey(this.open, options)
+  }
+
+  /** Deals a fresh threshold key to the same or other key servers, and returns them. No file data moves. */
+  reshare(options: ReshareOptions = {}): Promise<PeerId[]> {
+    return reshare(this.open, options)
   }
 }

@@ -1,8 +1,22 @@
 import type { Command } from 'commander'
 import { registerCreate } from './vault/create.ts'
 import { registerLs } from './vault/ls.ts'
+import { registerRekey } from './vault/rekey.ts'
+import { registerReshare } from './vault/reshare.ts'
+import { registerRestore } from './vault/restore.ts'
+import { registerRm } from './vault/rm.ts'
+import { registerSet } from './vault/set.ts'
 
 export function register(program: Command): void {
   const vault = program.command('vault').description('create and manage vaults')
-  for (const add of [registerCreate, registerLs]) add(vault)
+  for (const add of [
+    registerCreate,
+    registerLs,
+    registerSet,
+    registerRm,
+    registerRestore,
+    registerReshare,
+    registerRekey,
+  ])
+    add(vault)
 }

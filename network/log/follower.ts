@@ -106,7 +106,7 @@ export class Follower {
     const ask = async (server: PeerId): Promise<Head> => {
       const head = await call(this.#line, server, logMethods.head, { vault: this.vault, seq }, { signal })
       if (head.seq >= seq && !(head.hash && equalBytes(head.hash, state.head.hash)))
-        await this.#exposeFork(server, state)
+        await this.exposeFork(server, state)
       if (head.seq <= seq) return head
       this.ledger.append(this.vault, head.entries)
       if (this.state.head.seq < head.seq) await this.pull(server, signal)
@@ -147,7 +147,7 @@ export class Follower {
   }
 
   /** A server's word alone is no fork. A second certificate for our last slot is. */
-  async #exposeFork(server: PeerId, { head, committee }: VaultState): Promise<never> {
+  async exposeFork(server: PeerId, { head, committee }: VaultState): Promise<never> {
     const request = { vault: this.vault, from: head.seq, limit: 1 }
     const [other] = (await call(this.#line, server, logMethods.read, request)).entries
     const hash = other && entryHash(other.entry)

@@ -102,6 +102,11 @@ export class VaultLog extends Follower {
       throw shortfall(this.#place.directory, { wanted, needed, reached: replies.length, failures })
   }
 
+  /** Tells each of some servers of the last entry, and waits for them all. A server that is away learns of it later. */
+  async tellAll(servers: readonly PeerId[]): Promise<void> {
+    await this.#tell([...new Set(servers)], this.state.head.seq, servers.length)
+  }
+
   /** Resolves when the key servers have been told of this process's last decision, or could not be. */
   async flush(): Promise<void> {
     await this.#told

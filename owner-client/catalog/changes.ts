@@ -60,6 +60,8 @@ export const profileSchema = z.object({
   contentKey: bytesOf(32).optional(),
   /** Encrypts the audit tokens that writers make. */
   auditKey: bytesOf(32).optional(),
+  /** Where the latest checkpoint's snapshot lies. */
+  snapshot: z.array(extentSchema).readonly().optional(),
 })
 export type Profile = z.infer<typeof profileSchema>
 
@@ -71,8 +73,6 @@ const changesSchema = z.strictObject({
   /** Forgets the versions that have been old for longer than the vault keeps them. */
   expire: z.boolean().optional(),
   relocations: z.array(relocationSchema).optional(),
-  /** With a checkpoint: where the snapshot of the catalog lies. */
-  snapshot: z.array(extentSchema).readonly().optional(),
 })
 export type Changes = z.infer<typeof changesSchema>
 

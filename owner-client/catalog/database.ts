@@ -1,8 +1,12 @@
+import { DatabaseSync } from 'node:sqlite'
 import { Database } from '../../network/database.ts'
 import type { Disk } from '../../network/disk.ts'
 import { ledgerTables } from '../../network/log/ledger.ts'
 
 export const indexFile = 'index.db'
+
+/** For a database that lasts only while it is open. SQLite spills it to a private temporary file if it grows. */
+export const scratchDisk: Pick<Disk, 'database'> = { database: () => new DatabaseSync('') }
 
 // Paths are BLOBs, so that they sort as bytes and `prefix ‖ FF` bounds all that starts with a prefix.
 const migrations = [
@@ -27,6 +31,6 @@ const migrations = [
 ]
 
 /** The client's index. It holds names and places but no key that decrypts a piece, and the logs can rebuild it. */
-export function openIndex(disk: Disk): Database {
+export function openIndex(disk: Pick<Disk, 'database'>): Database {
   return new Database(disk, indexFile, { migrations, durable: false })
 }

@@ -5,11 +5,10 @@ import { after, before, test } from 'node:test'
 import fc from 'fast-check'
 import { selections } from '../../crypto/erasure/selections.ts'
 import { seededRandom } from '../../crypto/random.ts'
+import { MiB, meter, same } from '../support/bytes.ts'
 import { LocalNetwork } from '../support/local-network.ts'
 
-const MiB = 2 ** 20
 const random = seededRandom('storing')
-const same = (actual, expected) => assert.ok(Buffer.from(expected).equals(actual), 'the bytes differ')
 let network, client, vault
 
 before(async () => {
@@ -18,18 +17,6 @@ before(async () => {
   vault = await client.createVault('files')
 })
 after(() => network[Symbol.asyncDispose]())
-
-/** Counts the bytes in the bodies of the calls that pass a filter. */
-function meter(filter) {
-  const seen = { sent: 0, received: 0 }
-  const interception = network.intercept(async (call, next) => {
-    const answer = await next()
-    if (filter(call))
-      Object.assign(seen, { sent: seen.sent + call.body.length, received: seen.received + answer.body.length })
-    return answer
-  })
-  return Object.assign(seen, interception)
-}
 
 test('files of every awkward size come back byte for byte', async () => {
   for (const size of [0, 1, 3, 4, 65_520, 65_521, 4 * 65_520, 4 * 65_520 + 1, MiB + 1, 17 * MiB]) {
@@ -57,7 +44,7 @@ test('any range of a file comes back, however the source was cut up', async () =
 test('a short range costs only the blocks that it touches', async () => {
   const info = await vault.put('long', random(8 * MiB))
   for (const first of [1000, 4 * 63_550 - 2000, 5 * MiB]) {
-    using seen = meter(({ from }) => from === client.device)
+    using seen = meter(network, ({ from }) => from === client.device)
     await vault.get(info, { range: { first, last: first + 4095 } })
     assert.ok(seen.received <= 2 * 65_536, `${seen.received} bytes came`)
   }
@@ -69,8 +56,8 @@ for (const [coding, transfers] of [
 ]) {
   test(`in ${coding} coding the client sends each byte once, and the network moves it ${transfers} times`, async () => {
     const coded = await client.createVault(coding, { coding })
-    using mine = meter(({ from }) => from === client.device)
-    using all = meter(() => true)
+    using mine = meter(network, ({ from }) => from === client.device)
+    using all = meter(network)
     const { content } = await coded.put('a', random(4 * MiB))
     assert.equal((mine.sent / (4 * MiB)).toFixed(2), '1.00')
     // Two peers draw the same row now and then, and one of them collects the blocks again.
@@ -173,7 +160,7 @@ test('copying and moving within a vault send no data', async () => {
   const bytes = random(2 * MiB)
   await vault.put('from/a', bytes)
   await vault.put('from/deep/b', 'b')
-  using seen = meter(() => true)
+  using seen = meter(network)
   assert.equal(await vault.copy('from', 'copy'), 2)
   assert.equal(await vault.move('from', 'moved'), 2)
   assert.equal(await vault.move('moved/a', 'moved/deep'), 1)

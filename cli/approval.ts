@@ -1,0 +1,21 @@
+import { formatSize } from '../network/quantities.ts'
+import type { Approval } from '../owner-client/upkeep/approval.ts'
+import type { Released } from '../owner-client/upkeep/release.ts'
+import { formatTime } from './files.ts'
+import { readSecret } from './secret.ts'
+
+const variable = 'STREW_RECOVERY_CODE'
+
+export const nowHelp = `skip the safety delay with your recovery code: prompts for it unless ${variable} is set`
+
+/** The recovery code, if the environment has one or `--now` asks for it. */
+export async function approval({ now }: { now?: boolean }): Promise<Approval> {
+  const given = now || process.env[variable] || process.env[`${variable}_FILE`]
+  return given ? { recoveryCode: await readSecret({ what: 'your recovery code', variable }) } : {}
+}
+
+export function describeWaiting(name: string, { waitingBytes, waitingUntilMs }: Released): string[] {
+  if (waitingUntilMs === undefined) return []
+  const wait = `${formatSize(waitingBytes)} that nothing uses stays until ${formatTime(waitingUntilMs)}, in case this device is stolen.`
+  return [wait, `Free it then with \`strew prune ${name}\`, or add --now and give your recovery code.`]
+}

@@ -1,0 +1,34 @@
+import type { Command } from 'commander'
+import { NotFoundError } from '../../../crypto/errors.ts'
+import { approval, nowHelp } from '../../approval.ts'
+import { parseVault } from '../../arguments.ts'
+import { formatTime } from '../../files.ts'
+import { report } from '../../output.ts'
+import { withClient } from '../../with-client.ts'
+
+export function registerRm(vault: Command): void {
+  vault
+    .command('rm')
+    .description('remove a vault; its data is freed after 7 days, and it can be restored until then')
+    .argument('<name>', '', parseVault)
+    .option('--now', nowHelp)
+    .option('--json', 'print JSON')
+    .action(async (name: string, options: { now?: boolean; json?: boolean }) => {
+      const approved = await approval(options)
+      const purgeAtMs = await withClient(async (client) => {
+        const found = await client.currentVault(name).catch((error: unknown) => {
+          if (error instanceof NotFoundError) return client.vault(name, { removed: true })
+          throw error
+        })
+        return client.removeVault(found, approved)
+      })
+      report(options, { name, purgeAtMs: purgeAtMs ?? null }, () =>
+        purgeAtMs === undefined
+          ? [`Removed "${name}". The peers are freeing its data.`]
+          : [
+              `Removed "${name}". Its data stays until ${formatTime(purgeAtMs)}, in case this device is stolen.`,
+              `Undo it with \`strew vault restore ${name}\`, or free it with \`strew vault rm --now ${name}\` and your recovery code.`,
+            ],
+      )
+    })
+}

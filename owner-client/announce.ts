@@ -1,0 +1,24 @@
+import type { PeerId } from '../crypto/ids.ts'
+import { addressOf } from '../network/log/protocol.ts'
+import { pieceMethods } from '../network/pieces/protocol.ts'
+import { type Failure, gather } from '../network/quorum.ts'
+import { call } from '../network/rpc.ts'
+import type { OpenVault } from './open-vault.ts'
+
+/** Every peer that the log names for a piece or a codeword. */
+export function holdersOf({ session, id, state }: OpenVault): Set<PeerId> {
+  const peers = new Set(state.epochs.flatMap(({ holders }) => holders))
+  for (const { holders } of session.ledger.placements(id)) for (const { peer } of holders) peers.add(peer)
+  return peers
+}
+
+/**
+ * Makes the log's last entry take effect: a majority of the key servers has it, and then the storage peers read it.
+ * Returns the peers that could not be told. They serve from no view over 30 s old, so it reaches them by then.
+ */
+export async function announce(vault: OpenVault, formerHolders: Iterable<PeerId> = []): Promise<Failure[]> {
+  await vault.log.publish()
+  const peers = [...new Set([...holdersOf(vault), ...formerHolders])]
+  const address = addressOf(vault.state)
+  return (await gather(peers, (peer) => call(vault.session, peer, pieceMethods.refresh, address))).failures
+}

@@ -1,0 +1,54 @@
+import { InvalidError } from '../../crypto/errors.ts'
+import type { PeerId } from '../../crypto/ids.ts'
+import { maxKeyServers } from '../../network/limits.ts'
+import { addressOf } from '../../network/log/protocol.ts'
+import { latestEpochNumber } from '../../network/log/state.ts'
+import { flawIn } from '../../network/log/vault-rules.ts'
+import { nameOf } from '../../network/quorum.ts'
+import { announce } from '../announce.ts'
+import { dealToKeyServers } from '../keys/deal.ts'
+import { prepareEpoch } from '../keys/new-epoch.ts'
+import type { OpenVault } from '../open-vault.ts'
+
+export interface ReshareOptions {
+  /** Key servers to give up, by peer ID or name. One that does not answer is replaced in any case. */
+  replace?: readonly string[] | undefined
+  threshold?: { t: number; m: number } | undefined
+}
+
+/**
+ * Deals a fresh threshold key and opens an epoch under it. One entry makes the change, and it is written only when
+ * every new server has its share and the log, so a crash at any step leaves the old servers in charge, or the new.
+ */
+export async function reshare(vault: OpenVault, { replace = [], threshold }: ReshareOptions): Promise<PeerId[]> {
+  const { session } = vault
+  const { committee: old, settings } = await vault.sync()
+  vault.require('change key servers', 'owner')
+  const { t, m } = threshold ?? { t: old.commitments.length, m: old.servers.length }
+  const inRange = Number.isInteger(t) && Number.isInteger(m) && m <= maxKeyServers
+  const flaw = inRange ? flawIn(settings, t, m) : `a vault has at most ${maxKeyServers} key servers`
+  if (flaw) throw new InvalidError(flaw)
+
+  // Servers may have joined or failed since this device last looked.
+  await session.directory.survey()
+  const avoid = replace.map((given) => {
+    const server = old.servers.find((id) => id === given || nameOf(session.directory, id) === given)
+    if (server) return server
+    const names = old.servers.map((id) => nameOf(session.directory, id)).join(', ')
+    throw new InvalidError(`${JSON.stringify(given)} is not one of the vault's key servers, which are ${names}`)
+  })
+  const target = () => addressOf(vault.state)
+  const { committee } = await dealToKeyServers(session, { count: m, threshold: t, prefer: old.servers, avoid, target })
+
+  await vault.turns.take('epoch', async () => {
+    for (let logged = false; !logged; ) {
+      const state = await vault.log.sync()
+      const { action } = await prepareEpoch(vault, state, committee)
+      const isNext = (now: typeof state) => latestEpochNumber(now) === latestEpochNumber(state)
+      logged = (await vault.log.append((now) => (isNext(now) ? { actions: [action] } : undefined))) !== undefined
+    }
+  })
+  await vault.log.tellAll([...old.servers, ...committee.servers])
+  await announce(vault)
+  return committee.servers
+}
