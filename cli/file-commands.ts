@@ -21,4 +21,5 @@ export const fileCommands: CommandTable = {
   members: () => import('./commands/members.ts'),
   log: () => import('./commands/log.ts'),
   peers: () => import('./commands/peers.ts'),
+  gateway: () => import('./commands/gateway.ts'),
 }

@@ -1,0 +1,74 @@
+import type { Command } from 'commander'
+import { InvalidError } from '../../crypto/errors.ts'
+import { readTextFile } from '../../network/text-file.ts'
+import { aborted, runUntilSignalled } from '../daemon/lifetime.ts'
+import { report, tell, warn } from '../output.ts'
+import { registerKey } from './gateway/key.ts'
+
+const defaultListen = '127.0.0.1:7333'
+
+interface Options {
+  listen: string
+  tlsCert?: string
+  tlsKey?: string
+  domain?: string[]
+  json?: boolean
+}
+
+/** `HOST:PORT`, `[IPV6]:PORT`, or a port alone, which is on loopback. */
+function parseListen(text: string): { host: string; port: number } {
+  const [, bracketed, name, port] = /^(?:(?:\[([\da-f:.]+)\]|([\w.-]+))?:)?(\d{1,5})$/i.exec(text.trim()) ?? []
+  if (!port || Number(port) > 65_535) {
+    throw new InvalidError(`"${text}" is not an address to listen on. Write it as HOST:PORT, like ${defaultListen}.`)
+  }
+  return { host: bracketed ?? name ?? '127.0.0.1', port: Number(port) }
+}
+
+function addDomain(text: string, earlier: string[] = []): string[] {
+  if (!/^[a-z\d-]+(\.[a-z\d-]+)*$/i.test(text)) throw new InvalidError(`"${text}" is not a name like s3.example.org`)
+  return [...earlier, text]
+}
+
+async function readTls({ tlsCert, tlsKey }: Options) {
+  if (tlsCert === undefined && tlsKey === undefined) return undefined
+  if (!tlsCert || !tlsKey) throw new InvalidError('TLS needs both --tls-cert and --tls-key')
+  const [cert, key] = [await readTextFile(tlsCert, 'the certificate'), await readTextFile(tlsKey, 'the TLS key')]
+  // Node takes an empty one for none, and would then fail every handshake.
+  if (!cert.trim() || !key.trim()) throw new InvalidError(`${cert.trim() ? tlsKey : tlsCert} is empty`)
+  return { cert, key }
+}
+
+async function serve(options: Options): Promise<void> {
+  const [listen, tls] = [parseListen(options.listen), await readTls(options)]
+  const { openClient } = await import('../../owner-client/open-client.ts')
+  const { AccessKeys } = await import('../../owner-client/gateway/access-keys.ts')
+  const { startGateway } = await import('../../owner-client/gateway/server.ts')
+  await runUntilSignalled(async (journal, signal) => {
+    await using client = await openClient({ onWarning: ({ message }) => journal.warn(message) })
+    await using gateway = await startGateway({ client, listen, tls, domains: options.domain })
+    if (gateway.exposed && !tls) {
+      warn(
+        `other machines can reach ${gateway.url}, and without TLS your files cross the network unencrypted.\n` +
+          'Add --tls-cert and --tls-key, or listen on 127.0.0.1.',
+      )
+    }
+    report(options, { endpoint: gateway.url }, ({ endpoint }) => [`S3 endpoint: ${endpoint}`])
+    if ((await new AccessKeys(client.session).list()).length === 0) {
+      tell('S3 clients need an access key. Make one with: strew gateway key create')
+    }
+    await aborted(signal)
+  })
+}
+
+export function register(program: Command): void {
+  const gateway = program
+    .command('gateway')
+    .description('serve your vaults as S3 buckets until stopped')
+    .option('--listen <host:port>', 'where to listen; port 0 takes a free one', defaultListen)
+    .option('--tls-cert <file>', 'serve HTTPS with this certificate chain, in PEM')
+    .option('--tls-key <file>', "the certificate's private key, in PEM")
+    .option('--domain <name>', 'take BUCKET.NAME for a bucket, as BUCKET.localhost is (may be repeated)', addDomain)
+    .option('--json', 'print JSON')
+    .action(serve)
+  registerKey(gateway)
+}
