@@ -11,6 +11,7 @@ import type { PeerReport } from '../directory.ts'
 import { checkStanding } from '../membership/certificate.ts'
 import { type Announced, maxAddresses, openAnnouncement, peekAnnouncement } from './announcement.ts'
 import type { PolicyStore } from './policy-store.ts'
+import { RefusedHereError } from './reasons.ts'
 import { writeIfPossible } from './store.ts'
 
 /** Beyond those it is connected to, a host knows this many peers, however large the network is. */
@@ -92,6 +93,11 @@ export class AddressBook {
 
   get size(): number {
     return this.#entries.size
+  }
+
+  /** Whether some peer's last word was to refuse this host. */
+  get shutOut(): boolean {
+    return [...this.#entries.values()].some(({ trouble }) => trouble?.error instanceof RefusedHereError)
   }
 
   /** Every known peer, this host too if it is one. */
@@ -207,6 +213,20 @@ export class AddressBook {
     return this.others().sort((a, b) => away(a) - away(b))
   }
 
+  /**
+   * The healthy peers to stay connected to: the nearest, and the nearest in each Kademlia bucket further out.
+   * The nearest alone would form cliques that no policy crosses.
+   */
+  neighbours(nearestCount: number): PeerId[] {
+    const healthy = this.nearest(this.#parts.self).filter((peer) => !this.trouble(peer))
+    const buckets = healthy.map((peer) => this.#bucketOf(present(this.#entries.get(peer))))
+    return healthy.filter((_, rank) => rank < nearestCount || buckets[rank] !== buckets[rank - 1])
+  }
+
+  #bucketOf({ place }: Entry): number {
+    return Math.clz32(distance(place, this.#place))
+  }
+
   /** A random choice of announcements to pass on. Each set of roles takes a turn, so that rare roles are not lost. */
   choose(limit: number): Signed[] {
     const recent = [...this.#entries.values()].filter((entry) => !this.#isOld(entry))
@@ -237,9 +257,8 @@ export class AddressBook {
       .filter((peer) => !this.isConnected(peer))
       .map((peer) => present(this.#entries.get(peer)))
       .sort((a, b) => Number(!b.trouble) - Number(!a.trouble) || b.announced.issuedAtMs - a.announced.issuedAtMs)
-    const bucketOf = ({ announced, place }: Entry) =>
-      `${announced.certificate.roles} ${Math.clz32(distance(place, this.#place))}`
-    const buckets = [...Map.groupBy(spare, bucketOf).values()]
+    const groupOf = (entry: Entry) => `${entry.announced.certificate.roles} ${this.#bucketOf(entry)}`
+    const buckets = [...Map.groupBy(spare, groupOf).values()]
     for (let excess = spare.length - maxKnownPeers; excess > 0; excess--) {
       const fullest = buckets.reduce((a, b) => (b.length > a.length ? b : a))
       this.#drop(present(fullest.pop()).announced.id)

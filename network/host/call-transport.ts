@@ -4,6 +4,7 @@ import type { Handler, Incoming, Outgoing, Transport } from '../transport.ts'
 import type { Core, Dialer } from './dialer.ts'
 import { sizeOf } from './frames.ts'
 import { protocolOf } from './outgoing-calls.ts'
+import { ConnectionLostError } from './reasons.ts'
 import type { Session } from './session.ts'
 import { orAbort, waitAtMost } from './waiting.ts'
 
@@ -20,7 +21,7 @@ export async function serveSessions({ node, sessions }: Core, service: string, h
     protocol,
     (stream, connection) => {
       const session = sessions.on(connection)
-      if (!session || stream.status !== 'open') return stream.abort(new UnavailableError('connection lost'))
+      if (!session || stream.status !== 'open') return stream.abort(new ConnectionLostError())
       const allowance = sessions.allowanceFor(session, service)
       session.serve(stream, service, (request, signal) => handler(request, session, signal), allowance)
     },
@@ -51,12 +52,24 @@ export class CallTransport implements Transport {
     protocolOf(service)
     sizeOf(request)
     if (peer === this.self) return orAbort(this.#callSelf(service, request, signal), signal)
-    const { sessions } = this.#core
-    const session = sessions.best(peer) ?? (await orAbort(this.#dialer.reach(peer), signal))
+    const open = this.#core.sessions.best(peer)
+    if (open) {
+      const { arrivals } = open
+      try {
+        return await this.#callOn(open, service, request, signal)
+      } catch (error) {
+        // A connection that ends without a byte in return was most likely to a machine that has restarted since.
+        if (!(error instanceof ConnectionLostError) || open.arrivals !== arrivals) throw error
+      }
+    }
+    return this.#callOn(await orAbort(this.#dialer.reach(peer), signal), service, request, signal)
+  }
+
+  async #callOn(session: Session, service: string, request: Outgoing, signal: AbortSignal): Promise<Incoming> {
     try {
       return await session.call(service, request, signal)
     } catch (error) {
-      if (error instanceof UnavailableError && session.failure) sessions.blame(peer, error)
+      if (error instanceof UnavailableError && session.failure) this.#core.sessions.blame(session.id, error)
       throw error
     }
   }

@@ -1,10 +1,10 @@
 import type { EventEmitter } from 'node:events'
 import * as z from 'zod'
-import { DeniedError, present, UnavailableError } from '../../crypto/errors.ts'
+import { DeniedError, present } from '../../crypto/errors.ts'
 import { type PeerId, peerIdSchema } from '../../crypto/ids.ts'
 import { bytesOf, count, decodeRecord, encodeRecord } from '../../crypto/record.ts'
 import { signedSchema } from '../../crypto/signature.ts'
-import { within } from '../clock.ts'
+import { sleep, within } from '../clock.ts'
 import { paperSchema } from './announcement.ts'
 import { serveSessions } from './call-transport.ts'
 import type { Core } from './dialer.ts'
@@ -12,7 +12,7 @@ import { lingerMs, reasonSchema, refusalFor, showingShape } from './handshake.ts
 import type { HostEvents } from './options.ts'
 import { mustQuote, papersSchema } from './papers.ts'
 import { nonceBytes } from './proofs.ts'
-import { dialFailure, printable, RefusedHereError } from './reasons.ts'
+import { ConnectionLostError, dialFailure, printable, RefusedHereError } from './reasons.ts'
 import { controlService, type Session } from './session.ts'
 import { ignore, SharedWork } from './waiting.ts'
 
@@ -85,9 +85,17 @@ export class Control {
         if (this.#core.own.isPeer) this.#core.own.announcement()
         return request.only ? [book.get(request.only)?.signed ?? []].flat() : book.choose(maxListedPeers)
       case 'close':
-        session.retired ||= !session.working && !this.needs(session)
-        return session.retired
+        return this.#agreeToClose(session)
     }
+  }
+
+  #agreeToClose(session: Session): boolean {
+    if (session.retired) return true
+    if (session.working || this.needs(session)) return false
+    const { own, stopped } = this.#core
+    session.retired = true
+    sleep(own.clock, lingerMs, stopped).then(() => session.end(new ConnectionLostError()), ignore)
+    return true
   }
 
   async #respond(
@@ -128,7 +136,7 @@ export class Control {
     const agreed = await this.#ask(session, { type: 'close' }, z.boolean()).catch(() => true)
     session.retired = agreed
     session.idleTicks = 0
-    if (agreed) session.end(new UnavailableError('the idle connection was closed'))
+    if (agreed) session.end(new ConnectionLostError())
   }
 
   /** Checks the other side again, and cuts it off if it fails. It never rejects: the outcome is in the session. */

@@ -1,7 +1,7 @@
 import { type AbortOptions, type PeerId as Libp2pId, start, stop } from '@libp2p/interface'
 import { type KadDHT, type KadDHTComponents, kadDHT, passthroughMapper, type QueryEvent } from '@libp2p/kad-dht'
 import { peerIdFromString } from '@libp2p/peer-id'
-import { multiaddr } from '@multiformats/multiaddr'
+import { type Multiaddr, multiaddr } from '@multiformats/multiaddr'
 import { CID } from 'multiformats/cid'
 import { create as createDigest } from 'multiformats/hashes/digest'
 import { UnavailableError } from '../../crypto/errors.ts'
@@ -29,6 +29,15 @@ type Kademlia = KadDHT & EventTarget & { routingTable: Record<'add' | 'remove', 
 const cidOf = (topic: string) => CID.createV0(createDigest(sha256Code, hash('provider topic', topic)))
 const idOf = (peer: Libp2pId) => peerIdSchema.parse(peer.toString())
 
+/** One peer's malformed address must not spoil an answer about all the others. */
+function parseAddress(route: string): Multiaddr[] {
+  try {
+    return [multiaddr(route)]
+  } catch {
+    return []
+  }
+}
+
 /** An object that behaves like `base`, but for some methods. */
 const overriding = <T extends object>(base: T, methods: Partial<Record<keyof T, unknown>>): T =>
   Object.assign(Object.create(base), methods)
@@ -42,8 +51,8 @@ function componentsFor({ node, book, sessions, own }: Core, dialer: Dialer, stor
     node.components
   // Kademlia drops a provider that has no address, and a bare ID is enough to look one up.
   const addressesOf = (id: Libp2pId) => {
-    const routes = book.routesTo(idOf(id))
-    return (routes.length > 0 ? routes : [`/p2p/${id}`]).map((route) => multiaddr(route))
+    const addresses = book.routesTo(idOf(id)).flatMap(parseAddress)
+    return addresses.length > 0 ? addresses : [multiaddr(`/p2p/${id}`)]
   }
   const openStream = async (id: Libp2pId, protocol: string, options: AbortOptions) => {
     const peer = idOf(id)
@@ -169,7 +178,9 @@ export class Dht {
         if (event.name === 'DIAL_PEER') waiting++
         if (event.name === 'QUERY_ERROR') waiting--
         if (event.name === 'PEER_RESPONSE' && event.path.index >= 0) [waiting, answers] = [waiting - 1, answers + 1]
-        if (event.name === 'PROVIDER') for (const { id } of event.providers) found.add(idOf(id))
+        if (event.name === 'PROVIDER') {
+          for (const { id } of event.providers) if (id.type === 'Ed25519') found.add(idOf(id))
+        }
         cancelQuiet()
         if (answers > 0 && (found.size > 0 || answers >= 2 * waiting)) {
           cancelQuiet = own.clock.after(quietMs, () => enough.abort())

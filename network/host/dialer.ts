@@ -3,7 +3,7 @@ import type { PeerId } from '../../crypto/ids.ts'
 import { type AddressBook, slowMs, splitAddress } from './address-book.ts'
 import type { Attestation } from './attestation.ts'
 import type { Node } from './libp2p-node.ts'
-import { dialFailure } from './reasons.ts'
+import { ConnectionLostError, dialFailure } from './reasons.ts'
 import type { Session } from './session.ts'
 import type { Sessions } from './sessions.ts'
 import { firstSuccess, SharedWork } from './waiting.ts'
@@ -101,8 +101,10 @@ export class Dialer {
   }
 
   async #dialRoutes(peer: PeerId, routes: string[]): Promise<Outcome> {
-    if (routes.length === 0) throw new UnavailableError('no peer knows its address')
-    const directFirst = routes.toSorted((a, b) => Number(a.endsWith(circuit)) - Number(b.endsWith(circuit)))
+    // libp2p's TCP transport would also open a Unix socket, and another host must not choose one on this machine.
+    const remote = routes.filter((route) => !route.startsWith('/unix/'))
+    if (remote.length === 0) throw new UnavailableError('no peer knows its address')
+    const directFirst = remote.sort((a, b) => Number(a.endsWith(circuit)) - Number(b.endsWith(circuit)))
     const attempts = directFirst.map(
       (route) => () => this.#dials.run(`${route} ${peer}`, () => this.#dial(peer, route)),
     )
@@ -114,7 +116,7 @@ export class Dialer {
     if (route.endsWith(circuit)) await this.#connectToRelay(route.slice(0, -circuit.length))
     try {
       const session = sessions.on(await node.dial(`${route}/p2p/${peer}`, stopped))
-      if (!session) throw new UnavailableError('connection lost')
+      if (!session) throw new ConnectionLostError()
       return session
     } catch (error) {
       if (error instanceof DeniedError) return error

@@ -26,6 +26,7 @@ export class Finder {
   readonly #dht: () => Promise<Dht>
   readonly #asking = new SharedWork<'anyone', PeerId>()
   readonly #locating = new SharedWork<PeerId, void>()
+  readonly #retrying = new SharedWork<PeerId, void>()
   readonly #walkedAtMs = new Map<PeerId | 'anywhere', number>()
 
   constructor(core: Core, dialer: Dialer, control: Control, dht: () => Promise<Dht>) {
@@ -78,13 +79,15 @@ export class Finder {
     })
   }
 
-  /** Tries failed peers again. One that is still being dialled from last time is not waited for again. */
+  /** Tries failed peers again. One that is still being tried from last time is not waited for again. */
   retry(peers: PeerId[]): Promise<unknown>[] {
     const { book } = this.#core
-    const failed = peers.filter((peer) => book.trouble(peer) && !this.#dialer.isDialling(peer))
+    const failed = peers.filter(
+      (peer) => book.trouble(peer) && !this.#dialer.isDialling(peer) && !this.#retrying.has(peer),
+    )
     return this.#shuffled(failed)
       .slice(0, maxRetried)
-      .map((peer) => this.#ask(peer, peer).then(() => book.mark(peer), ignore))
+      .map((peer) => this.#retrying.run(peer, () => this.#ask(peer, peer).then(() => book.mark(peer), ignore)))
   }
 
   /**

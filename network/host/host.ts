@@ -19,6 +19,7 @@ import type { Neighbourhood } from './neighbourhood.ts'
 import type { Host, HostEvents, HostOptions } from './options.ts'
 import { PeerDirectory } from './peer-directory.ts'
 import { PolicyStore } from './policy-store.ts'
+import { ConnectionLostError } from './reasons.ts'
 import type { Relays } from './relay.ts'
 import { Session } from './session.ts'
 import { Sessions } from './sessions.ts'
@@ -91,9 +92,10 @@ async function startCore(
   node.libp2p.addEventListener('connection:open', ({ detail: connection }) => {
     const { muxer, proven, stream } = present(attested.get(connection.timeline), 'the outcome of the handshake')
     const session = new Session(connection, muxer, proven)
-    if (stopped.aborted || connection.status !== 'open') return session.end(new UnavailableError('connection lost'))
+    if (stopped.aborted || connection.status !== 'open') return session.end(new ConnectionLostError())
     stream.addEventListener('message', () => {
-      if (session.heard() && session.usable) book.mark(session.id)
+      session.heard()
+      if (book.trouble(session.id)?.error.kind === 'unavailable' && session.usable) book.mark(session.id)
     })
     sessions.add(session)
     control.reportAccepted(session)

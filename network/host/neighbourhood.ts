@@ -1,4 +1,3 @@
-import type { PeerId } from '../../crypto/ids.ts'
 import { sample } from '../../crypto/random.ts'
 import { sleep } from '../clock.ts'
 import { maxAddresses } from './announcement.ts'
@@ -45,7 +44,7 @@ export class Neighbourhood {
     const { sessions, own, stopped } = core
     stopped.addEventListener('abort', () => this.wake())
     parts.control.needs = ({ id }) =>
-      sessions.with(id).length <= 1 && (this.#neighbours().includes(id) || parts.relays.involves(id))
+      sessions.with(id).length <= 1 && (core.book.neighbours(replicas).includes(id) || parts.relays.involves(id))
     parts.relays.onChange = () => this.refreshAddresses()
     sessions.opened.add((session) => {
       const { shown } = session.proven
@@ -100,7 +99,7 @@ export class Neighbourhood {
   }
 
   async run(): Promise<void> {
-    const { own, sessions, stopped } = this.#core
+    const { own, book, sessions, stopped } = this.#core
     let rejoinMs = firstRejoinMs
     for (let round = 0; !stopped.aborted; round++) {
       this.#nap = new AbortController()
@@ -108,7 +107,9 @@ export class Neighbourhood {
       await waitAtMost(own.clock, joinWaitMs, this.#round(round, joining))
       const met = sessions.withPeers().length
       this.#joined.resolve(met)
-      rejoinMs = met > 0 ? firstRejoinMs : Math.min(maxRejoinMs, 2 * rejoinMs)
+      // Peers that are not up yet may be in a moment. Peers that refuse this one will do so for a while.
+      const leastMs = book.shutOut ? roundMs : 0
+      rejoinMs = met > 0 ? firstRejoinMs : Math.min(maxRejoinMs, Math.max(leastMs, 2 * rejoinMs))
       await sleep(own.clock, met > 0 ? roundMs : rejoinMs, this.#nap.signal).catch(ignore)
       if (met > 0 || sessions.withPeers().length === 0) continue
       // Another peer found this one while it was alone, and it has yet to look around.
@@ -130,7 +131,7 @@ export class Neighbourhood {
       for (const session of sample(own.random, sessions.withPeers(), 1)) control.askForPeers(session).catch(ignore)
       book.forgetDeparted()
     }
-    for (const peer of this.#neighbours()) if (!book.trouble(peer)) dialer.connect(peer).catch(ignore)
+    for (const peer of book.neighbours(replicas)) dialer.connect(peer).catch(ignore)
     // Bootstrap peers are tried too, so that the two sides of a healed partition find each other.
     const wanted = [...book.nearest(own.id).slice(0, 2 * replicas), ...book.bootstrap.keys()]
     finder.retry([...new Set(wanted)].filter((peer) => book.isDue(peer)))
@@ -141,11 +142,5 @@ export class Neighbourhood {
   /** Each neighbour checks and stores an announcement, so small changes of free space are not worth one. */
   #hasNews(): boolean {
     return Math.abs(this.#core.own.offer.freeBytes - this.#told.freeBytes) > this.#told.freeBytes / 50
-  }
-
-  #neighbours(): PeerId[] {
-    const { book, own } = this.#core
-    const healthy = book.nearest(own.id).filter((peer) => !book.trouble(peer))
-    return healthy.slice(0, replicas)
   }
 }

@@ -9,10 +9,10 @@ import type { Control } from './control.ts'
 import type { Dht } from './dht.ts'
 import type { Core, Dialer } from './dialer.ts'
 import type { Finder } from './finder.ts'
-import { RefusedHereError } from './reasons.ts'
 import { ignore, orAbort, SharedWork, waitAtMost } from './waiting.ts'
 
 const refreshEveryMs = 15_000
+const lookLimitMs = 5000
 const maxSurveyedAtOnce = 32
 /** The record is served from here at once, so `provide` need not wait out a frozen neighbour. */
 const publishWaitMs = 1000
@@ -73,11 +73,13 @@ export class PeerDirectory implements Directory {
       } catch (error) {
         stopped.throwIfAborted()
         // An empty list would hide why there is nobody to choose from.
-        const shutOut = book.ids().some((peer) => book.trouble(peer)?.error instanceof RefusedHereError)
-        if (book.size === 0 || (shutOut && error instanceof DeniedError)) throw error
+        if (book.size === 0 || (book.shutOut && error instanceof DeniedError)) throw error
       }
     }
-    await orAbort(this.#looks.run(`${role} ${wanted}`, look), signal)
+    const looking = this.#looks.run(`${role} ${wanted}`, look)
+    // A host that knows no peer yet has nothing better to do than wait.
+    if (book.size === 0 || (await orAbort(waitAtMost(own.clock, lookLimitMs, looking), signal)))
+      await orAbort(looking, signal)
     return ready()
   }
 

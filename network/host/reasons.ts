@@ -12,6 +12,12 @@ export class RefusedHereError extends DeniedError {
   }
 }
 
+export class ConnectionLostError extends UnavailableError {
+  constructor() {
+    super('connection lost')
+  }
+}
+
 /** Text from another host, made safe for a terminal and a log. */
 export function printable(text: string): string {
   return text.slice(0, maxReasonLength).replace(/[\p{C}\p{Zl}\p{Zp}]/gu, '\ufffd')

@@ -19,37 +19,54 @@ interface RelayTransport {
 
 interface RelayServer {
   reservations: { has(peer: Libp2pId): boolean }
-  handleConnect(hop: { stream: { unwrap(): Stream } }, options: AbortOptions): Promise<void>
-  stopHop(stop: unknown, options: AbortOptions): Promise<Stream | undefined>
+  handleConnect(hop: { stream: { unwrap(): unknown } }, options: AbortOptions): Promise<void>
+  stopHop(stop: unknown, options: AbortOptions): Promise<unknown>
 }
 
-/** Stops reading `from` while `to` has a backlog, and ends `from` with it. */
-function throttle(from: Stream, to: Stream): void {
+/** Passes on what `from` delivers, and stops reading it while `to` has a backlog. */
+function forward(from: Stream, to: Stream): void {
+  // Not at once: yamux loses a pause that comes while it is resuming.
   const adjust = () =>
     queueMicrotask(() => {
+      if (from.status !== 'open') return
       if (to.writableNeedsDrain && from.readStatus === 'readable') from.pause()
       if (!to.writableNeedsDrain && from.readStatus === 'paused') from.resume()
     })
-  from.addEventListener('message', adjust)
+  const end = () => to.abort(new UnavailableError('the other end has gone'))
+  from.addEventListener('message', ({ data }) => {
+    if (to.status === 'open') to.send(data)
+    adjust()
+  })
   to.addEventListener('drain', adjust)
-  to.addEventListener('close', ({ error }) => error && from.abort(new UnavailableError('the other end has gone')))
+  from.addEventListener('close', end)
+  from.addEventListener('remoteCloseWrite', end)
+  if (from.status !== 'open') end()
 }
 
-/** libp2p's relay queues without bound what a slow receiver has not taken. Both halves of a circuit share `options`. */
-function addBackpressure(server: RelayServer): void {
+/**
+ * libp2p's relay keeps a copy of every byte that it has passed on until the circuit closes, and has no backpressure.
+ * So it only sets circuits up, and is then given empty streams to join. Both halves of a circuit share `options`.
+ */
+function takeOverForwarding(server: RelayServer): void {
   const [handleConnect, stopHop] = [server.handleConnect.bind(server), server.stopHop.bind(server)]
-  const destinations = new WeakMap<AbortOptions, Stream | undefined>()
+  const destinations = new WeakMap<AbortOptions, Stream>()
+  const empty = () => ({ source: [], sink: async () => {}, abort: ignore })
   server.stopHop = async (request, options) => {
-    destinations.set(options, await stopHop(request, options))
-    return destinations.get(options)
+    const destination = (await stopHop(request, options)) as Stream | undefined
+    if (destination) destinations.set(options, destination)
+    return destination && empty()
   }
   server.handleConnect = async (hop, options) => {
-    await handleConnect(hop, options)
-    const destination = destinations.get(options)
-    if (!destination) return
-    const source = hop.stream.unwrap()
-    throttle(source, destination)
-    throttle(destination, source)
+    try {
+      await handleConnect({ ...hop, stream: { ...hop.stream, unwrap: empty } }, options)
+    } finally {
+      const destination = destinations.get(options)
+      if (destination) {
+        const source = hop.stream.unwrap() as Stream
+        forward(source, destination)
+        forward(destination, source)
+      }
+    }
   }
 }
 
@@ -78,7 +95,7 @@ export class Relays {
         maxOutboundStopStreams: maxCircuitsPerConnection,
       })(components)
       this.#server = server as typeof server & RelayServer
-      addBackpressure(this.#server)
+      takeOverForwarding(this.#server)
     }
     if (!behindNat) return
     core.sessions.opened.add(() => void this.keepReservations())
@@ -125,6 +142,8 @@ export class Relays {
         () => true,
         () => false,
       )
+    // A reservation ends with the connection that it was made on, and a peer may have had two.
+    for (const { id } of this.#reserved) await reserve(id)
     const candidates = sessions
       .withPeers()
       .filter(({ id, connection }) => connection.direct && !book.routesTo(id).some((route) => route.endsWith(circuit)))

@@ -7,6 +7,7 @@ import type { Proven } from './handshake.ts'
 import { IncomingCalls, type Responder } from './incoming-calls.ts'
 import type { Muxer } from './muxer.ts'
 import { OutgoingCalls } from './outgoing-calls.ts'
+import { ConnectionLostError } from './reasons.ts'
 import { ignore, orAbort } from './waiting.ts'
 
 /** The service on which hosts challenge each other and pass on policies and announcements. */
@@ -27,11 +28,16 @@ export class Session {
   retired = false
   /** Ticks since a service other than the control service was used. */
   idleTicks = 0
+  /** Whether such a service was ever used. */
+  used = false
+  /** How many times bytes have arrived. */
+  arrivals = 0
   readonly #muxer: Muxer
   readonly #outgoing = new Map<string, OutgoingCalls | Promise<OutgoingCalls>>()
   readonly #incoming = new Map<IncomingCalls, string>()
   #failure: StrewError | undefined
   #silentTicks = 0
+  #unanswered = false
   #pingedAtTick: number | undefined
 
   constructor(connection: Connection, muxer: Muxer, proven: Proven) {
@@ -54,18 +60,16 @@ export class Session {
     return this.#failure
   }
 
-  /** Whether this host waits for an answer here. */
-  get calling(): boolean {
-    return [...this.#outgoing.values()].some((calls) => calls instanceof Promise || calls.busy)
+  /** The services on which this host waits for an answer. */
+  #calling(): string[] {
+    return [...this.#outgoing].flatMap(([service, calls]) => (calls instanceof Promise || calls.busy ? [service] : []))
   }
 
   /** Whether anything but the control service is at work, the DHT and relayed connections included. */
   get working(): boolean {
-    const busy = (calls: unknown, service: string) =>
-      service !== controlService && (calls instanceof OutgoingCalls || calls instanceof IncomingCalls) && calls.busy
+    const serving = [...this.#incoming].flatMap(([calls, service]) => (calls.busy ? [service] : []))
     return (
-      [...this.#outgoing].some(([service, calls]) => busy(calls, service)) ||
-      [...this.#incoming].some(([calls, service]) => busy(calls, service)) ||
+      [...this.#calling(), ...serving].some((service) => service !== controlService) ||
       this.connection.streams.some(({ protocol }) => !protocol.startsWith('/strew/'))
     )
   }
@@ -73,8 +77,9 @@ export class Session {
   async call(service: string, request: Outgoing, signal: AbortSignal): Promise<Incoming> {
     if (service !== controlService) {
       if (this.#failure) throw this.#failure
-      this.idleTicks = 0
+      this.#markUsed()
     }
+    this.#unanswered = true
     let calls = this.#outgoing.get(service)
     if (!calls || (calls instanceof OutgoingCalls && !calls.usable)) {
       calls = this.#openStream(service)
@@ -83,9 +88,15 @@ export class Session {
     return (calls instanceof Promise ? await orAbort(calls, signal) : calls).call(request, signal)
   }
 
+  #markUsed(): void {
+    this.idleTicks = 0
+    this.used = true
+  }
+
   async #openStream(service: string): Promise<OutgoingCalls> {
     const whyClosed = () =>
-      this.#failure ?? new UnavailableError(this.#muxer.status === 'open' ? 'its service stopped' : 'connection lost')
+      this.#failure ??
+      (this.#muxer.status === 'open' ? new UnavailableError('its service stopped') : new ConnectionLostError())
     // The caller must have stored this promise before it is replaced or removed below.
     await undefined
     try {
@@ -101,7 +112,7 @@ export class Session {
 
   serve(stream: Stream, service: string, respond: Responder, allowance: Allowance): void {
     const counted: Responder = (request, signal) => {
-      if (service !== controlService) this.idleTicks = 0
+      if (service !== controlService) this.#markUsed()
       return respond(request, signal)
     }
     const calls = new IncomingCalls(stream, counted, allowance)
@@ -135,12 +146,11 @@ export class Session {
     }
   }
 
-  /** Bytes arrived. Says whether that ends a silence that had been noticed. */
-  heard(): boolean {
-    const wasSilent = this.#pingedAtTick !== undefined
+  heard(): void {
+    this.arrivals++
     this.#silentTicks = 0
+    this.#unanswered = false
     this.#pingedAtTick = undefined
-    return wasSilent
   }
 
   /** Finds a frozen or vanished host, which TCP would wait minutes for. */
@@ -148,7 +158,7 @@ export class Session {
     this.idleTicks++
     const silentTicks = this.#silentTicks++
     if (this.#pingedAtTick !== undefined) return silentTicks - this.#pingedAtTick >= ticksToAnswer ? 'dead' : 'silent'
-    if (silentTicks >= pingAfterTicks[this.calling ? 'busy' : 'idle']) {
+    if (silentTicks >= pingAfterTicks[this.#unanswered || this.#calling().length > 0 ? 'busy' : 'idle']) {
       this.#pingedAtTick = silentTicks
       this.#muxer.ping().catch(ignore)
     }

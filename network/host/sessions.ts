@@ -6,6 +6,7 @@ import type { AddressBook } from './address-book.ts'
 import { Allowance } from './allowance.ts'
 import { BusyError } from './handshake.ts'
 import type { Party } from './papers.ts'
+import { ConnectionLostError } from './reasons.ts'
 import { controlService, type Session } from './session.ts'
 
 export const maxSessionsOf = { peer: 16, client: 128, guest: 32 }
@@ -32,8 +33,9 @@ export class Sessions {
     book.isConnected = (peer) => this.#byId.has(peer)
   }
 
+  /** Every session that still serves requests, and so must still be challenged. */
   all(): Session[] {
-    return [...this.#byConnection.values()].filter(({ usable }) => usable)
+    return [...this.#byConnection.values()].filter(({ failure }) => !failure)
   }
 
   on(connection: Connection): Session | undefined {
@@ -74,7 +76,7 @@ export class Sessions {
     this.#byId.set(id, [...(this.#byId.get(id) ?? []), session])
     this.#book.mark(id)
     const remove = () => {
-      session.end(new UnavailableError('connection lost'))
+      session.end(new ConnectionLostError())
       this.#byConnection.delete(connection)
       const others = (this.#byId.get(id) ?? []).filter((other) => other !== session)
       if (others.length > 0) this.#byId.set(id, others)

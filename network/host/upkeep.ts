@@ -10,10 +10,12 @@ function closeIdle({ sessions }: Core, control: Control): void {
   const idle = sessions
     .all()
     .filter(({ connection, idleTicks }) => connection.direction === 'outbound' && idleTicks >= idleAfterTicks)
-    .filter((session) => !session.working)
+    .filter((session) => session.usable && !session.working)
   const spare = idle.filter((session) => sessions.best(session.id) !== session)
   const unneeded = idle.filter((session) => !spare.includes(session) && !control.needs(session))
-  const surplus = unneeded.sort((a, b) => a.idleTicks - b.idleTicks).slice(maxIdleSessions)
+  const used = unneeded.filter((session) => session.used).sort((a, b) => a.idleTicks - b.idleTicks)
+  // A connection that served only to find peers is not kept, or bootstrap peers would hold one for every host.
+  const surplus = [...used.slice(maxIdleSessions), ...unneeded.filter((session) => !session.used)]
   for (const session of [...spare, ...surplus]) void control.retire(session)
 }
 

@@ -2,17 +2,28 @@ import assert from 'node:assert/strict'
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { test } from 'node:test'
+import { setFlagsFromString } from 'node:v8'
+import { runInNewContext } from 'node:vm'
 import { memory } from '@libp2p/memory'
+import { Key } from 'interface-datastore'
 import { equalBytes } from '../../crypto/bytes.ts'
 import { systemRandom } from '../../crypto/random.ts'
-import { systemClock } from '../../network/clock.ts'
 import { systemDisk } from '../../network/disk.ts'
+import { ProviderRecords } from '../../network/host/provider-records.ts'
+import { openStore } from '../../network/host/store.ts'
 import { makeInvitation } from '../../network/membership/invitation.ts'
 import { freePort, freezablePeer } from './proxy.ts'
-import { ask, eventually, hastyClock, message, patience, testNetwork } from './test-network.ts'
+import { ask, eventually, hastyClock, message, patience, patientClock, testNetwork } from './test-network.ts'
 
 const idsOf = (peers) => peers.map(({ id }) => id).sort()
 const ready = async ({ host }, wanted, role = 'storage') => idsOf(await host.directory.ready(role, wanted))
+
+async function heldBytes() {
+  setFlagsFromString('--expose-gc')
+  // Buffers are freed by a sweep that the next collection finishes.
+  for (let i = 0; i < 2; i++) await runInNewContext('gc')({ type: 'major', execution: 'async' })
+  return process.memoryUsage().arrayBuffers
+}
 
 /** Runs a clock a hundred times as fast until `work` is done. */
 async function hurry(clock, work) {
@@ -100,8 +111,7 @@ test('a frozen bootstrap peer holds up neither the ready list nor a lookup, and 
   frozen.proxy.freeze()
 
   // With no timeout of seconds ever firing, waiting for the frozen peer would never end.
-  const after = (delayMs, action) => (delayMs < 2000 ? systemClock.after(delayMs, action) : () => {})
-  const cold = await network.client({ clock: { ...systemClock, after } })
+  const cold = await network.client({ clock: patientClock })
   assert.equal((await ready(cold, 3)).length, 3)
   assert.deepEqual(await cold.host.directory.providers('a vault'), [provider.id])
   await assert.rejects(hurry(clock, ask(connected, frozen)), { message: 'it stopped answering' })
@@ -128,10 +138,9 @@ test('provider records outlive their holders and their provider, and guests can 
   assert.ok((await lookUp('a vault')).includes(first.id))
 })
 
-test('a record that was withdrawn before anyone held it is gone, and one that was not is published', async (t) => {
+test('a withdrawn record is gone, and a client can publish none', async (t) => {
   const network = await testNetwork(t)
-  const clock = hastyClock()
-  const first = await network.peer({ clock })
+  const first = await network.peer()
   for (const topic of ['kept', 'dropped']) await first.host.directory.provide(topic)
   await first.host.directory.withdraw('dropped')
   const second = await network.peer()
@@ -139,6 +148,25 @@ test('a record that was withdrawn before anyone held it is gone, and one that wa
   await assert.rejects(client.host.directory.provide('kept'), /only a peer/)
   assert.deepEqual(await client.host.directory.providers('dropped'), [])
   assert.deepEqual(await second.host.directory.providers('kept'), [first.id])
+
+  const records = new ProviderRecords(openStore(undefined), (id) => id === first.id)
+  const put = (key) => records.put(new Key(key), Uint8Array.of(1))
+  put(`/dht/provider/topic/${first.id}`)
+  for (const key of [`/dht/provider/topic/${client.id}`, '/dht/record/anything'])
+    assert.throws(() => put(key), /only peers/)
+})
+
+test('a peer behind NAT answers a relayed connection from a peer with a direct one', async (t) => {
+  const network = await testNetwork(t)
+  await network.peer()
+  const hidden = await network.peer({ listen: [], behindNat: true })
+  await eventually(() => hidden.host.addresses().length === 1)
+  const open = await freezablePeer(t, network)
+  assert.equal(await ask(open, hidden), 'peer hello')
+  await eventually(() => open.host.connections().filter(({ id }) => id === hidden.id).length === 2)
+  const before = open.proxy.bytes
+  await open.host.transport.call(hidden.id, 'echo', message('', [systemRandom(2 ** 20)]), patience())
+  assert.ok(open.proxy.bytes - before > 2 ** 20, 'the piece went through the relay')
 })
 
 test('in a network larger than a neighbourhood, a moved peer and a record are found through the DHT', async (t) => {
@@ -170,7 +198,9 @@ test('a peer behind NAT takes whole pieces through a relay, with the handshake e
     )
     for (const { body } of await Promise.all(calls)) assert.ok(equalBytes(body, piece))
   }
+  const before = await heldBytes()
   await sendPieces()
+  assert.ok((await heldBytes()) - before < 8 * 2 ** 20, 'the relay keeps what it has passed on')
   assert.ok(hidden.accepted.some(({ id }) => id === client.id))
 
   const lost = relayIds()

@@ -16,7 +16,7 @@ import { PolicyStore } from '../../network/host/policy-store.ts'
 import { makeGuestPass } from '../../network/membership/admission.ts'
 import { makeInvitation } from '../../network/membership/invitation.ts'
 import { testRelease } from '../support/tpm.ts'
-import { ask, eventually, message, newKey, patience, testNetwork } from './test-network.ts'
+import { ask, eventually, message, newKey, patience, patientClock, testNetwork } from './test-network.ts'
 
 const denied = (reason) => ({ name: 'DeniedError', message: reason })
 
@@ -246,8 +246,16 @@ test('the handshake', async (t) => {
 
 test('100 simultaneous handshakes share a handful of quotes from a slow TPM', async (t) => {
   const network = await testNetwork(t)
+  // A busy machine would spread the arrivals over many quotes, so the TPM waits until each has drawn its nonce.
+  let nonces = 0
   const peer = await network.peer({
+    clock: patientClock,
+    random(length) {
+      if (length === 32) nonces++
+      return systemRandom(length)
+    },
     async evidence(...terms) {
+      await eventually(() => nonces >= 100)
       await delay(300)
       return network.shared.evidence(...terms)
     },
@@ -255,5 +263,5 @@ test('100 simultaneous handshakes share a handful of quotes from a slow TPM', as
   const clients = await Promise.all(Array.from({ length: 100 }, () => network.client()))
   const answers = await Promise.all(clients.map((client) => ask(client, peer)))
   assert.deepEqual(answers, Array(100).fill('client hello'))
-  assert.ok(network.shared.quotes <= 10, `${network.shared.quotes} quotes`)
+  assert.ok(network.shared.quotes <= 5, `${network.shared.quotes} quotes`)
 })

@@ -12,6 +12,7 @@ export async function freezableProxy(t) {
   const server = createServer({ noDelay: true }, (near) => {
     const pair = [near, connect({ port: proxy.targetPort, host: '127.0.0.1', noDelay: true })]
     pairs.add(pair)
+    near.pause().on('data', ({ length }) => (proxy.bytes += length))
     for (const socket of pair) {
       socket.on('error', () => {})
       socket.on('close', () => {
@@ -29,9 +30,19 @@ export async function freezableProxy(t) {
   const proxy = {
     address: `/ip4/127.0.0.1/tcp/${server.address().port}`,
     targetPort: 0,
+    /** Sent towards the target. */
+    bytes: 0,
     freeze() {
       frozen = true
       for (const socket of [...pairs].flat()) socket.unpipe().pause()
+    },
+    /** As after a reboot: the next byte on each open connection is answered with a reset. */
+    forget() {
+      for (const [near] of pairs)
+        near
+          .unpipe()
+          .once('data', () => near.resetAndDestroy())
+          .resume()
     },
     thaw() {
       frozen = false

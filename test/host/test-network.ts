@@ -37,6 +37,12 @@ export const echo = async (request, caller) => message(`${caller.kind} ${textOf(
 export const ask = async (from, to, text = 'hello') =>
   textOf(await from.host.transport.call(to.id, 'echo', message(text), patience()))
 
+/** A clock on which no timeout of seconds ever fires. */
+export const patientClock = {
+  ...systemClock,
+  after: (delayMs, action) => (delayMs < 2000 ? systemClock.after(delayMs, action) : () => {}),
+}
+
 /** A clock whose timers a test can run early. */
 export function hastyClock() {
   const timers = new Set()

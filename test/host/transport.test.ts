@@ -9,10 +9,12 @@ import { systemRandom } from '../../crypto/random.ts'
 import { maxRequestBytes } from '../../network/host/allowance.ts'
 import { maxUnprovenConnections } from '../../network/host/lobby.ts'
 import { maxOpenCalls } from '../../network/host/outgoing-calls.ts'
+import { tickMs } from '../../network/host/session.ts'
 import { maxSessionsOf } from '../../network/host/sessions.ts'
 import { makeInvitation } from '../../network/membership/invitation.ts'
 import { maxBodyBytes, maxHeadBytes } from '../../network/transport.ts'
-import { ask, eventually, message, newKey, patience, testNetwork, textOf } from './test-network.ts'
+import { freezablePeer } from './proxy.ts'
+import { ask, eventually, hastyClock, message, newKey, patience, testNetwork, textOf } from './test-network.ts'
 
 const mebibyte = systemRandom(2 ** 20)
 const unavailable = (reason) => ({ name: 'UnavailableError', message: reason })
@@ -151,6 +153,30 @@ test('a dead peer fails with a short reason, and is reached again wherever it re
   await network.restart(peer, { listen: ['/ip4/127.0.0.1/tcp/0'] })
   assert.equal(await ask(client, peer), 'client hello')
   await assert.rejects(ask(client, { id: peerIdOf(newKey().publicKey) }), unavailable('no peer knows its address'))
+})
+
+test('a call on a connection that a reboot has made stale goes through on a new one', async (t) => {
+  const network = await testNetwork(t)
+  const peer = await freezablePeer(t, network)
+  const client = await network.client()
+  await ask(client, peer)
+  await ask(client, peer)
+  peer.proxy.forget()
+  assert.equal(await ask(client, peer), 'client hello')
+  assert.equal(client.accepted.length, 2)
+})
+
+test('a connection that only served to find peers is closed when idle, and one that was used is kept', async (t) => {
+  const network = await testNetwork(t)
+  const [, second] = await network.peers(2)
+  const clock = hastyClock()
+  const client = await network.client({ clock })
+  await client.host.directory.survey()
+  await ask(client, second)
+  assert.equal(client.host.connections().length, 2)
+  for (let tick = 0; tick < 6; tick++) clock.skip(tickMs)
+  await eventually(() => client.host.connections().length === 1)
+  assert.equal(client.host.connections()[0].id, second.id)
 })
 
 test('a port that is taken, and a malformed address, are named', async (t) => {
