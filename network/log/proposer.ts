@@ -3,7 +3,15 @@ import { DamagedError, UnavailableError } from '../../crypto/errors.ts'
 import type { PeerId } from '../../crypto/ids.ts'
 import { type Gathered, gather, shortfall } from '../quorum.ts'
 import { call, type Line } from '../rpc.ts'
-import { allowedEntries, type Ballot, type BallotPromise, type Decided, isPromise, isVote } from './ballots.ts'
+import {
+  allowedEntries,
+  type Ballot,
+  type BallotPromise,
+  type Decided,
+  isPromise,
+  isVote,
+  maxRoundStep,
+} from './ballots.ts'
 import { type Entry, entryHash } from './entry.ts'
 import type { Ledger } from './ledger.ts'
 import { logMethods } from './protocol.ts'
@@ -11,7 +19,7 @@ import { majorityOf, type VaultState } from './state.ts'
 
 /** How one ballot ended. `free`: nothing was accepted for the slot, and there was no entry to propose. */
 export type BallotResult =
-  { status: 'decided'; decided: Decided } | { status: 'free' } | { status: 'lost'; round: number; stale: boolean }
+  { status: 'decided'; decided: Decided } | { status: 'free' } | { status: 'lost'; nextRound: number; stale: boolean }
 
 type Answer = { status: 'promised' | 'accepted' | 'moved' | 'behind' } | { status: 'outbid'; round: number }
 
@@ -25,7 +33,7 @@ export interface BallotRequest {
   signal: AbortSignal | undefined
 }
 
-function lost({ line, state }: BallotRequest, { replies, failures }: Gathered<Answer>): BallotResult {
+function lost({ line, state, ballot }: BallotRequest, { replies, failures }: Gathered<Answer>): BallotResult {
   const needed = majorityOf(state.committee.servers)
   const stale = replies.some(({ value }) => value.status === 'moved' || value.status === 'behind')
   if (replies.length < needed && !replies.some(({ value }) => value.status === 'moved')) {
@@ -36,8 +44,12 @@ function lost({ line, state }: BallotRequest, { replies, failures }: Gathered<An
       failures,
     })
   }
-  const round = Math.max(0, ...replies.map(({ value }) => (value.status === 'outbid' ? value.round : 0)))
-  return { status: 'lost', round, stale }
+  // One server's word raises the round by a step at most, or a liar could use the rounds up.
+  const [highest = 0, second = 0] = replies
+    .flatMap(({ value }) => (value.status === 'outbid' ? value.round : []))
+    .sort((a, b) => b - a)
+  const round = Math.max(ballot.round, second, Math.min(highest, ballot.round + maxRoundStep / 2)) + 1
+  return { status: 'lost', nextRound: round, stale }
 }
 
 /** Whether to stop waiting: so many turned the ballot down that a retry is quicker than a server that may be frozen. */

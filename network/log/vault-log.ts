@@ -8,7 +8,7 @@ import { gather, shortfall } from '../quorum.ts'
 import { call } from '../rpc.ts'
 import type { Surroundings } from '../surroundings.ts'
 import { coalesce, Turns } from '../turns.ts'
-import { type Decided, maxRoundStep } from './ballots.ts'
+import type { Decided } from './ballots.ts'
 import { type Action, approvalLabel, type Entry, entryHash, entryRecord, secretHash } from './entry.ts'
 import { Follower } from './follower.ts'
 import type { Ledger } from './ledger.ts'
@@ -146,7 +146,7 @@ export class VaultLog extends Follower {
       if (clock.elapsed() > giveUpAtMs) throw new ConflictError('other writers kept the log busy; try again')
       if (!result.stale || losses > 1) await this.#backOff(losses, signal)
       await this.#readAndMend(signal)
-      round = Math.min(Math.max(round, result.round), round + maxRoundStep / 2) + 1
+      round = result.nextRound
     }
     // Another proposer may have finished our entry for us.
     return entry !== undefined && equalBytes(present(this.ledger.hashAt(this.vault, seq)), entryHash(entry))
