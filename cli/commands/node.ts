@@ -1,12 +1,14 @@
 import { type Command, Option } from 'commander'
 import { type Bank, bankSchema } from '../../crypto/attestation/evidence.ts'
 import { StrewError } from '../../crypto/errors.ts'
+import { Machine } from '../../network/authority/machine.ts'
 import {
   enrolmentTokenFile,
   type StateReport,
   stateReportFile,
   stateReportSchema,
 } from '../../network/authority/messages.ts'
+import { PeerFolder } from '../../network/authority/peer-folder.ts'
 import { systemClock, within } from '../../network/clock.ts'
 import { parseDuration } from '../../network/quantities.ts'
 import { type JsonOption, printArmoured } from '../daemon/command-line.ts'
@@ -14,8 +16,6 @@ import { contactFor, readNodeConfig } from '../daemon/config.ts'
 import { askDaemon, NotRunningError } from '../daemon/control.ts'
 import { nodeFolder } from '../daemon/folders.ts'
 import { runUntilSignalled } from '../daemon/lifetime.ts'
-import { Machine } from '../daemon/machine.ts'
-import { PeerFolder } from '../daemon/peer-folder.ts'
 import { answerWithinMs, type NodeStatus, softwareTpmNotice, statusIn } from '../daemon/status.ts'
 import { report, table, tell } from '../output.ts'
 

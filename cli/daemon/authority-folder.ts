@@ -1,7 +1,6 @@
 import { existsSync } from 'node:fs'
 import { join } from 'node:path'
-import { equalBytes } from '../../crypto/bytes.ts'
-import { ConflictError, NotFoundError, UnavailableError } from '../../crypto/errors.ts'
+import { DeniedError, NotFoundError, UnavailableError } from '../../crypto/errors.ts'
 import { systemRandom } from '../../crypto/random.ts'
 import type { Authority, AuthorityOptions } from '../../network/authority/authority.ts'
 import { Registry, registryFile } from '../../network/authority/registry.ts'
@@ -24,23 +23,20 @@ export async function authorityOptions(folder: string, registry: Registry): Prom
   return { registry, addresses, certificateLifeMs: config.certificate_life, clock: systemClock, random: systemRandom }
 }
 
-/** Hands the newest policy to every peer that answers, and returns how many did. They pass it on to the rest. */
-export async function publishPolicy(authority: Authority, network = authority.card()): Promise<number> {
+/**
+ * Hands the newest policy to every peer that answers, and returns how many did. They pass it on to the rest. If they
+ * hold a newer one, as they may after the authority's folder was restored from a backup, the folder gets it back.
+ */
+export async function exchangePolicy(authority: Authority, network = authority.card()): Promise<number> {
   const { registry, clock, random } = authority.options
   if (network.bootstrap.length === 0) return 0
   const { fetchPolicy } = await import('../../network/host/fetch-policy.ts')
-  const offer = registry.policy().signed
   try {
-    const { signed, policy, reached } = await fetchPolicy({ network, clock, random, offer })
-    const ours = registry.policy()
-    if (policy.number < ours.policy.number || equalBytes(signed.body, ours.signed.body)) return reached
+    const { signed, reached } = await fetchPolicy({ network, clock, random, offer: registry.policy().signed })
     registry.addPolicy(signed)
-    throw new ConflictError(
-      `the peers hold a policy ${policy.number} that this folder did not, as after a restored backup. ` +
-        'The folder has it now. Make the change again.',
-    )
+    return reached
   } catch (error) {
-    if (error instanceof UnavailableError) return 0
+    if (error instanceof UnavailableError || error instanceof DeniedError) return 0
     throw error
   }
 }

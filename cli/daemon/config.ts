@@ -4,6 +4,7 @@ import { join } from 'node:path'
 import { multiaddr } from '@multiformats/multiaddr'
 import * as z from 'zod'
 import { InvalidError, messageOf } from '../../crypto/errors.ts'
+import { defaultTpm } from '../../network/authority/machine.ts'
 import { type Contact, maxAddresses } from '../../network/authority/messages.ts'
 import { maxBootstrapAddresses } from '../../network/membership/network-card.ts'
 import { parseDuration, parseSize } from '../../network/quantities.ts'
@@ -88,8 +89,6 @@ function listOf(parse: (text: string) => string, max = maxAddresses) {
 }
 
 const path = z.string().min(1)
-
-export const defaultTpm = 'device:/dev/tpmrm0'
 
 const nodeConfigSchema = z.object({
   tpm: z

@@ -3,11 +3,11 @@ import type { ReleaseEvent } from '../../crypto/attestation/evidence.ts'
 import { ConflictError, DeniedError } from '../../crypto/errors.ts'
 import { systemRandom } from '../../crypto/random.ts'
 import { SigningKey } from '../../crypto/signature.ts'
+import { Machine } from '../../network/authority/machine.ts'
 import type { Desk, EnrolmentToken } from '../../network/authority/messages.ts'
+import { certificateOf, type Enrolment, type PeerFolder } from '../../network/authority/peer-folder.ts'
 import { openPolicy } from '../../network/membership/policy.ts'
 import { dialableAddresses, type NodeConfig } from './config.ts'
-import { Machine } from './machine.ts'
-import { certificateOf, type Enrolment, type PeerFolder } from './peer-folder.ts'
 import { SealedKeys } from './sealed-keys.ts'
 
 /** A way to the authority's desk under a given key. */

@@ -1,4 +1,5 @@
 import type { Authority } from '../../network/authority/authority.ts'
+import { lockFolder } from '../../network/authority/folder-lock.ts'
 import { serveAuthority } from '../../network/authority/server.ts'
 import { systemDisk } from '../../network/disk.ts'
 import type { Journal } from '../../network/surroundings.ts'
@@ -6,7 +7,6 @@ import { readAuthorityConfig } from './config.ts'
 import { serveControl } from './control.ts'
 import { aborted } from './lifetime.ts'
 import { checkListening } from './listening.ts'
-import { lockFolder } from './lock.ts'
 
 /** Answers enrolments, renewals and invitations until `stopped` aborts. */
 export async function runAuthority(folder: string, authority: Authority, journal: Journal, stopped: AbortSignal) {

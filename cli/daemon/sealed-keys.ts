@@ -3,9 +3,9 @@ import { DeniedError } from '../../crypto/errors.ts'
 import { deriveKey } from '../../crypto/hash.ts'
 import type { Random } from '../../crypto/random.ts'
 import { SigningKey } from '../../crypto/signature.ts'
+import type { PeerFolder } from '../../network/authority/peer-folder.ts'
 import type { Policy } from '../../network/membership/policy.ts'
 import type { Tpm } from '../../network/tpm/tpm.ts'
-import type { PeerFolder } from './peer-folder.ts'
 
 const seedBytes = 32
 

@@ -2,13 +2,13 @@ import * as z from 'zod'
 import { messageOf, UnavailableError } from '../../crypto/errors.ts'
 import { peerIdSchema } from '../../crypto/ids.ts'
 import { count } from '../../crypto/record.ts'
+import { certificateOf, type Enrolment, type PeerFolder, scheduleOf } from '../../network/authority/peer-folder.ts'
 import { sleep, systemClock, within } from '../../network/clock.ts'
 import { checkStanding } from '../../network/membership/certificate.ts'
 import { networkIdOf } from '../../network/membership/network-card.ts'
 import type { Policy } from '../../network/membership/policy.ts'
 import { roles } from '../../network/transport.ts'
 import { askDaemon, NotRunningError } from './control.ts'
-import { certificateOf, type Enrolment, type PeerFolder, scheduleOf } from './peer-folder.ts'
 
 /** A daemon asks its TPM before it answers, and gives a stalled one 20 s. */
 export const answerWithinMs = 60_000

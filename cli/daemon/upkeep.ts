@@ -1,9 +1,10 @@
 import { messageOf } from '../../crypto/errors.ts'
+import { scheduleOf } from '../../network/authority/peer-folder.ts'
 import { repeat, systemClock } from '../../network/clock.ts'
 import type { Host } from '../../network/host/options.ts'
+import { coalesce } from '../../network/turns.ts'
 import { dialableAddresses } from './config.ts'
 import type { Membership, Premises } from './membership.ts'
-import { scheduleOf } from './peer-folder.ts'
 import type { SealedKeys } from './sealed-keys.ts'
 import { renewalWarning } from './status.ts'
 
@@ -26,8 +27,8 @@ export class Upkeep {
   readonly #keys: SealedKeys
   readonly #host: Host
   #condition: Condition = { state: undefined, tpmFault: undefined }
-  #running: Promise<Condition> | undefined
-  #next: Promise<Condition> | undefined
+  readonly #lookSoon = coalesce(() => this.#look())
+  #inspection = Promise.resolve()
   #checkedInAtMs = systemClock.elapsed()
   #visitAfterMs = 0
   #warnAfterMs = 0
@@ -49,32 +50,23 @@ export class Upkeep {
     const { journal, signal } = this.#premises
     const failed = (error: unknown) => journal.warn('upkeep failed', { reason: messageOf(error) })
     const tickMs = () => Math.min(maxTickMs, scheduleOf(this.#membership.enrolment).lifeMs / 20)
-    const inspect = async () => void (await this.inspect())
+    const inspect = () => this.inspect()
     this.#host.events.on('policy', inspect)
     await Promise.all([
       repeat(systemClock, () => inspectEveryMs, signal, inspect, failed),
       repeat(systemClock, tickMs, signal, () => this.#seeAuthority(), failed),
     ])
     this.#host.events.off('policy', inspect)
-    await (this.#next ?? this.#running)
+    await this.#inspection
   }
 
   /** Looks at the TPM after this call began. Callers that arrive during one look share the next. Never rejects. */
-  inspect(): Promise<Condition> {
-    if (!this.#running) {
-      this.#running = this.#look().finally(() => {
-        this.#running = undefined
-      })
-      return this.#running
-    }
-    this.#next ??= this.#running.then(() => {
-      this.#next = undefined
-      return this.inspect()
-    })
-    return this.#next
+  inspect(): Promise<void> {
+    this.#inspection = this.#lookSoon()
+    return this.#inspection
   }
 
-  async #look(): Promise<Condition> {
+  async #look(): Promise<void> {
     const { machine, folder, journal } = this.#premises
     const policy = this.#host.policy()
     const before = this.#condition
@@ -88,7 +80,6 @@ export class Upkeep {
       this.#condition = { state: before.state, tpmFault: messageOf(error) }
       if (!before.tpmFault) journal.warn('the TPM failed', { reason: messageOf(error) })
     }
-    return this.#condition
   }
 
   /** The authority may be off, so a visit that fails is no warning until the certificate runs short. */

@@ -9,14 +9,16 @@ import type { Authority } from '../../network/authority/authority.ts'
 import { AuthorityDesk } from '../../network/authority/desk.ts'
 import { parseDuration } from '../../network/quantities.ts'
 import { softwareTcti, startSoftwareTpm, stopSoftwareTpm } from '../../network/tpm/software/swtpm.ts'
-import { publishPolicy } from '../daemon/authority-folder.ts'
+import { exchangePolicy } from '../daemon/authority-folder.ts'
 import { authorityConfigFile, nodeConfigFile, readAuthorityConfig, readNodeConfig } from '../daemon/config.ts'
+import { askDaemon } from '../daemon/control.ts'
 import { enrol } from '../daemon/enrol.ts'
-import { type NodeStatus, statusIn, statusSchema } from '../daemon/status.ts'
+import { type NodeStatus, statusSchema } from '../daemon/status.ts'
 import type { Layout, PeerMember } from './layout.ts'
 import { Ports } from './ports.ts'
 import { inTurn } from './processes.ts'
 
+const statusWithinMs = 3000
 const tokenLifeMs = parseDuration('1h')
 
 export type DevnetEvent =
@@ -127,6 +129,19 @@ function reportAccepted({ name: by, daemon }: NodeStatus, waiting: Set<string>, 
   }
 }
 
+/** A peer that is frozen is left out. */
+async function statusesOfRunning(layout: Layout): Promise<NodeStatus[]> {
+  const ask = ({ dir }: PeerMember) =>
+    askDaemon(dir, { command: 'status' }, statusSchema, AbortSignal.timeout(statusWithinMs))
+  const answers = await Promise.allSettled(
+    layout
+      .peers()
+      .filter((peer) => peer.process.pid)
+      .map(ask),
+  )
+  return answers.flatMap((answer) => (answer.status === 'fulfilled' ? answer.value : []))
+}
+
 /** Boots those of `wanted` that are not running, and returns when all of them are ready. */
 export async function bootPeers(
   wanted: readonly PeerMember[],
@@ -171,10 +186,8 @@ export async function bootPeers(
   if (failures.length > 0) throw failures[0]
   await allSettled(wanted.filter((peer) => !starting.includes(peer)).map((peer) => peer.ready(statusSchema)))
 
-  const running = layout.peers().filter((peer) => peer.process.pid)
-  const statuses = await Promise.allSettled(running.map(async ({ folder }) => statusIn(folder)))
-  const answers = statuses.flatMap((status) => (status.status === 'fulfilled' ? status.value : []))
+  const answers = await statusesOfRunning(layout)
   for (const status of answers) reportAccepted(status, waiting, options)
   const { number } = authority.options.registry.policy().policy
-  if (answers.some(({ policy }) => policy < number)) await publishPolicy(authority)
+  if (answers.some(({ policy }) => policy < number)) await exchangePolicy(authority)
 }

@@ -1,10 +1,10 @@
 import { existsSync, mkdirSync, readdirSync } from 'node:fs'
 import { join } from 'node:path'
 import { NotFoundError, systemCodeOf } from '../../crypto/errors.ts'
+import { PeerFolder } from '../../network/authority/peer-folder.ts'
 import { registryFile } from '../../network/authority/registry.ts'
 import { type Role, roles } from '../../network/transport.ts'
 import { authorityConfigFile, nodeConfigFile } from '../daemon/config.ts'
-import { PeerFolder } from '../daemon/peer-folder.ts'
 import { Member } from './member.ts'
 
 const prefixes: Record<Role, string> = { storage: 'storage', keyserver: 'key', auditor: 'auditor' }

@@ -3,6 +3,7 @@ import { appendFileSync, closeSync, openSync, readFileSync, rmSync, writeFileSyn
 import { Socket } from 'node:net'
 import { systemCodeOf } from '../../crypto/errors.ts'
 import { sleep, systemClock, within } from '../../network/clock.ts'
+import { Budget } from '../../network/turns.ts'
 
 const pollMs = 10
 const endWithinMs = 20_000
@@ -109,14 +110,12 @@ export function removeAtExit(folder: string): () => Promise<void> {
   }
 }
 
-let lastTurn: Promise<unknown> = Promise.resolve()
+const oneAtATime = new Budget(1)
 
 /**
  * Runs tasks that start a process or talk to a TPM one at a time. tpm2-tss opens swtpm's socket on another thread and
  * without close-on-exec, so a process started meanwhile would keep it open, and swtpm serves one connection at a time.
  */
 export function inTurn<T>(task: () => T | Promise<T>): Promise<T> {
-  const turn = lastTurn.then(task)
-  lastTurn = turn.catch(() => undefined)
-  return turn
+  return oneAtATime.run(1, async () => task())
 }

@@ -83,7 +83,7 @@ export class Registry {
 
   addPolicy(signed: Signed): void {
     const { number } = openPolicy(signed, this.keys().publicKey)
-    this.#database.run('INSERT OR REPLACE INTO policies VALUES (?, ?, ?)', number, signed.body, signed.signature)
+    this.#database.run('INSERT OR IGNORE INTO policies VALUES (?, ?, ?)', number, signed.body, signed.signature)
   }
 
   addToken(id: Uint8Array, place: Place, expiresAtMs: number): void {

@@ -1,13 +1,16 @@
 import assert from 'node:assert/strict'
-import { mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { createHash } from 'node:crypto'
+import { appendFileSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { after, test } from 'node:test'
+import { multiaddr } from '@multiformats/multiaddr'
+import fc from 'fast-check'
+import * as z from 'zod'
 import { enrol } from '../../cli/daemon/enrol.ts'
-import { Machine } from '../../cli/daemon/machine.ts'
-import { certificateOf, PeerFolder } from '../../cli/daemon/peer-folder.ts'
 import { SealedKeys } from '../../cli/daemon/sealed-keys.ts'
 import { releaseState } from '../../crypto/attestation/release.ts'
+import { toHex } from '../../crypto/bytes.ts'
 import { UnavailableError } from '../../crypto/errors.ts'
 import { hash } from '../../crypto/hash.ts'
 import { userIdOf } from '../../crypto/ids.ts'
@@ -15,7 +18,10 @@ import { systemRandom } from '../../crypto/random.ts'
 import { SigningKey } from '../../crypto/signature.ts'
 import * as amendments from '../../network/authority/amendments.ts'
 import { Authority } from '../../network/authority/authority.ts'
+import { authorityProtocol, Conversation, createPlainHost } from '../../network/authority/link.ts'
 import { randomPassphraseCost } from '../../network/authority/locked-key.ts'
+import { Machine } from '../../network/authority/machine.ts'
+import { certificateOf, PeerFolder } from '../../network/authority/peer-folder.ts'
 import { redeemInvitation } from '../../network/authority/redeem.ts'
 import { Registry } from '../../network/authority/registry.ts'
 import { serveAuthority } from '../../network/authority/server.ts'
@@ -228,4 +234,52 @@ test('amendments apply together or not at all, and only a change takes a new num
     policy.states.map(({ name }) => name),
     ['B'],
   )
+})
+
+test('an IMA allow-list made from a known-good machine admits it, and names a file that is loaded later', async (t) => {
+  const { authority, token, enrolOn } = await startAuthority(t)
+  const config = { tpm: tpms[0].tcti, ima_list: join(scratch(), 'list'), listen: [], announce: [] }
+  await using machine = await Machine.open(config, systemDisk(scratch()), release)
+  const field = (bytes) => Buffer.concat([Buffer.from(Uint32Array.of(bytes.length).buffer), bytes])
+  const load = async (path) => {
+    const data = Buffer.concat([
+      field(Buffer.concat([Buffer.from('sha256:\0'), hash(path)])),
+      field(Buffer.from(`${path}\0`)),
+    ])
+    const sha1 = createHash('sha1').update(data).digest('hex')
+    appendFileSync(config.ima_list, `10 ${sha1} ima-ng sha256:${toHex(hash(path))} ${path}\n`)
+    await machine.tpm.extendPcr(10, data)
+  }
+  await load('/usr/bin/node')
+  authority.amend(amendments.allowMeasuredFiles(await machine.report('sha256')))
+  await load('/opt/extra/tool')
+  await assert.rejects(enrolOn(tpms[0], token('first'), { config }), denied(/IMA measured \/opt\/extra\/tool/))
+  authority.amend(changeSetting('ima.ignore=/opt/extra'))
+  assert.equal(certificateOf(await enrolOn(tpms[0], token('first'), { config })).name, 'first')
+  assert.deepEqual(authority.amend(changeSetting('ima=off')).policy.selection.indices, [15])
+})
+
+test('the server answers malformed and oversized requests with an error, and goes on serving', async (t) => {
+  const { server, reach } = await startAuthority(t)
+  const caller = await createPlainHost(newKey())
+  await caller.start()
+  t.after(() => caller.stop())
+  const send = async (request) => {
+    const stream = await caller.dialProtocol(multiaddr(server.addresses[0]), authorityProtocol)
+    try {
+      const conversation = new Conversation(stream, 2 ** 16, AbortSignal.timeout(30_000))
+      await conversation.say(request)
+      return await conversation.hear(z.unknown(), 'the answer')
+    } finally {
+      stream.abort(new Error('done'))
+    }
+  }
+  const request = fc.record({
+    ask: fc.constantFrom('certify', 'redeem', 'check in', 'other'),
+    application: fc.jsonValue(),
+  })
+  const property = fc.asyncProperty(request, (malformed) => assert.rejects(send(malformed), { kind: 'invalid' }))
+  await fc.assert(property, { seed: 7, numRuns: 30 })
+  await assert.rejects(send({ ask: 'time', padding: new Uint8Array(2 ** 16) }), { kind: 'unavailable' })
+  assert.ok((await reach(newKey(), (desk) => desk.time())) > 0)
 })

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict'
 import { appendFileSync, cpSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { test } from 'node:test'
-import { packageRoot } from '../../cli/daemon/release.ts'
+import { packageRoot } from '../../network/authority/release.ts'
 import { startSoftwareTpm } from '../../network/tpm/software/swtpm.ts'
 import { eventually, startDevnet } from '../support/devnet.ts'
 

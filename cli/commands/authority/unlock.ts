@@ -1,6 +1,6 @@
 import type { Amendment } from '../../../network/authority/amendments.ts'
 import { Authority } from '../../../network/authority/authority.ts'
-import { authorityOptions, openRegistry, publishPolicy } from '../../daemon/authority-folder.ts'
+import { authorityOptions, exchangePolicy, openRegistry } from '../../daemon/authority-folder.ts'
 import type { JsonOption } from '../../daemon/command-line.ts'
 import { authorityFolder } from '../../daemon/folders.ts'
 import { report, warn } from '../../output.ts'
@@ -28,8 +28,10 @@ export async function amendAndPublish(
 ) {
   // Taken first, so that a peer which this change revokes is told too.
   const network = authority.card()
+  // Peers ignore a second policy under a number that they have, so first make sure that ours is the newest.
+  const answered = await exchangePolicy(authority, network)
   const { policy, changed } = authority.amend(...amendments)
-  const reached = await publishPolicy(authority, network)
+  const reached = changed && answered > 0 ? await exchangePolicy(authority, network) : answered
   report(options, { policy: policy.number, changed, reached }, () => [
     `${outcome} Policy ${policy.number}${changed ? '' : ' is unchanged, and'} has reached ${reached} peer${reached === 1 ? '' : 's'}.`,
   ])

@@ -3,11 +3,11 @@ import { createConnection } from 'node:net'
 import { messageOf, systemCodeOf } from '../../../crypto/errors.ts'
 import { systemRandom } from '../../../crypto/random.ts'
 import { SigningKey } from '../../../crypto/signature.ts'
+import type { Enrolment } from '../../../network/authority/peer-folder.ts'
 import { visitAuthority } from '../../../network/authority/visit.ts'
 import { systemClock } from '../../../network/clock.ts'
 import { contactFor, endpointOf, type NodeConfig } from '../../daemon/config.ts'
 import { whyNotListen } from '../../daemon/listening.ts'
-import type { Enrolment } from '../../daemon/peer-folder.ts'
 import { type Finding, failed, ok, warning } from './finding.ts'
 
 const connectWithinMs = 3000

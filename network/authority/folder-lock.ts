@@ -1,5 +1,5 @@
 import { ConflictError } from '../../crypto/errors.ts'
-import type { Disk } from '../../network/disk.ts'
+import type { Disk } from '../disk.ts'
 
 const sqliteBusy = 5
 

@@ -11,6 +11,12 @@ import { differences } from '../../crypto/attestation/verify.ts'
 import { encryptionKeyOf } from '../../crypto/encryption-key.ts'
 import { peerIdOf } from '../../crypto/ids.ts'
 import type { Signed, SigningKey } from '../../crypto/signature.ts'
+import type { Disk } from '../disk.ts'
+import type { Attester } from '../host/options.ts'
+import { openPolicy, type Policy } from '../membership/policy.ts'
+import { gatherEvidence, measureRelease } from '../tpm/measure.ts'
+import { openTpm } from '../tpm/open.ts'
+import type { Tpm } from '../tpm/tpm.ts'
 import {
   type Application,
   type Desk,
@@ -18,20 +24,19 @@ import {
   type Grant,
   type StateReport,
   stateReportData,
-} from '../../network/authority/messages.ts'
-import type { Disk } from '../../network/disk.ts'
-import type { Attester } from '../../network/host/options.ts'
-import { openPolicy, type Policy } from '../../network/membership/policy.ts'
-import { gatherEvidence, measureRelease } from '../../network/tpm/measure.ts'
-import { openTpm } from '../../network/tpm/open.ts'
-import type { Tpm } from '../../network/tpm/tpm.ts'
-import type { NodeConfig } from './config.ts'
+} from './messages.ts'
 import { thisRelease } from './release.ts'
 
+export const defaultTpm = 'device:/dev/tpmrm0'
 export const kernelBootLog = '/sys/kernel/security/tpm0/binary_bios_measurements'
-export const kernelImaList = '/sys/kernel/security/ima/binary_runtime_measurements'
+const kernelImaList = '/sys/kernel/security/ima/binary_runtime_measurements'
 
-export type MachineConfig = Pick<NodeConfig, 'tpm' | 'boot_log' | 'ima_list'>
+/** Named as in node.toml. */
+export interface MachineConfig {
+  tpm: string
+  boot_log?: string | undefined
+  ima_list?: string | undefined
+}
 
 export function isReadable(path: string): boolean {
   try {
