@@ -19,7 +19,7 @@ function checkStanding({ name, running, faults, warnings, softwareTpms }: NodeSt
     ...faults.map((fault) => failed('peer', fault, 'See "When a peer is refused" in docs/operating.md.')),
     ...warnings.map((text) => warning('peer', text, 'See the checks of the authority and the peers below.')),
     ...(softwareTpms
-      ? [warning('policy', softwareTpmNotice, 'Run `strew authority policy --set software.tpms=refused`.')]
+      ? [warning('policy', softwareTpmNotice, 'For real data, build a network as docs/operating.md describes.')]
       : []),
   ]
 }

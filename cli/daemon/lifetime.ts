@@ -5,6 +5,7 @@ import { printable } from '../output.ts'
 import { DaemonJournal } from './journal.ts'
 
 const stopWithinMs = 20_000
+const lingerMs = 5000
 
 export async function aborted(signal: AbortSignal): Promise<void> {
   if (!signal.aborted) await once(signal, 'abort')
@@ -18,7 +19,8 @@ export async function runUntilSignalled(
   const stopping = new AbortController()
   const giveUp = (reason: string) => {
     journal.warn('stopped without finishing', { reason })
-    process.exit(1)
+    // An orderly exit waits for the thread that a stalled TPM holds.
+    process.kill(process.pid, 'SIGKILL')
   }
   let cancelDeadline = () => {}
   for (const name of ['SIGINT', 'SIGTERM'] as const) {
@@ -42,6 +44,7 @@ export async function runUntilSignalled(
     if (error !== stopping.signal.reason) throw error
   } finally {
     cancelDeadline()
+    setTimeout(() => giveUp('something still ran after the stop'), lingerMs).unref()
   }
   journal.info('stopped')
 }

@@ -18,7 +18,7 @@ import type { Layout, PeerMember } from './layout.ts'
 import { Ports } from './ports.ts'
 import { inTurn } from './processes.ts'
 
-const statusWithinMs = 3000
+const statusWithinMs = 10_000
 const tokenLifeMs = parseDuration('1h')
 
 export type DevnetEvent =
@@ -129,17 +129,17 @@ function reportAccepted({ name: by, daemon }: NodeStatus, waiting: Set<string>, 
   }
 }
 
-/** A peer that is frozen is left out. */
-async function statusesOfRunning(layout: Layout): Promise<NodeStatus[]> {
-  const ask = ({ dir }: PeerMember) =>
-    askDaemon(dir, { command: 'status' }, statusSchema, AbortSignal.timeout(statusWithinMs))
-  const answers = await Promise.allSettled(
-    layout
-      .peers()
-      .filter((peer) => peer.process.pid)
-      .map(ask),
+/** The last peers to start were accepted after the others had said they were ready, so ask those again. */
+async function reportRemaining(waiting: Set<string>, options: BootOptions): Promise<void> {
+  const done = new AbortController()
+  const signal = AbortSignal.any([done.signal, AbortSignal.timeout(statusWithinMs)])
+  const running = options.layout.peers().filter((peer) => peer.process.pid)
+  await Promise.allSettled(
+    running.map(async ({ dir }) => {
+      reportAccepted(await askDaemon(dir, { command: 'ready' }, statusSchema, signal), waiting, options)
+      if (waiting.size === 0) done.abort()
+    }),
   )
-  return answers.flatMap((answer) => (answer.status === 'fulfilled' ? answer.value : []))
 }
 
 /** Boots those of `wanted` that are not running, and returns when all of them are ready. */
@@ -186,8 +186,7 @@ export async function bootPeers(
   if (failures.length > 0) throw failures[0]
   await allSettled(wanted.filter((peer) => !starting.includes(peer)).map((peer) => peer.ready(statusSchema)))
 
-  const answers = await statusesOfRunning(layout)
-  for (const status of answers) reportAccepted(status, waiting, options)
-  const { number } = authority.options.registry.policy().policy
-  if (answers.some(({ policy }) => policy < number)) await exchangePolicy(authority)
+  await reportRemaining(waiting, options)
+  // A peer that starts brings the newest policy to the others in its handshakes.
+  if (starting.length === 0) await exchangePolicy(authority)
 }
