@@ -20,6 +20,7 @@ export const fileCommands: CommandTable = {
   unshare: () => import('./commands/unshare.ts'),
   members: () => import('./commands/members.ts'),
   log: () => import('./commands/log.ts'),
+  bench: () => import('./commands/bench.ts'),
   peers: () => import('./commands/peers.ts'),
   gateway: () => import('./commands/gateway.ts'),
 }

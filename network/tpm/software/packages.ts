@@ -5,7 +5,7 @@ import { homedir, machine } from 'node:os'
 import { delimiter, isAbsolute, join } from 'node:path'
 import { messageOf, StrewError, systemCodeOf } from '../../../crypto/errors.ts'
 
-export type Component = 'tss' | 'swtpm' | 'tools'
+export type Component = 'tss' | 'swtpm' | 'tools' | 'baselines'
 
 /** In the order in which they load: each needs only those before it. */
 export const tssLibraries = [
@@ -25,6 +25,11 @@ const components: Record<Component, { title: string; programs: string[]; package
   tss: { title: 'tpm2-tss', programs: [], packages: [] },
   swtpm: { title: 'swtpm and tpm2-tss', programs: ['swtpm'], packages: ['swtpm'] },
   tools: { title: 'tpm2-tools', programs: ['tpm2_checkquote'], packages: ['tpm2-tools'] },
+  baselines: {
+    title: "the benchmark's baselines",
+    programs: ['restic', 'rclone'],
+    packages: ['restic', 'rclone', 'libisal2'],
+  },
 }
 
 const stepTimeoutMs = 300_000
@@ -86,7 +91,9 @@ function run(program: string, args: string[], cwd: string): Promise<string> {
 /** The packages that a simulated `apt-get install` would add, less those that only a system-wide install needs. */
 export function missingPackages(simulation: string): string[] {
   // An upgrade shows the installed version in square brackets before the round ones, and so does not match.
-  return [...simulation.matchAll(/^Inst ((?:lib|swtpm|tpm2-tools)\S*) \(/gm)].flatMap(([, name]) => name ?? [])
+  return [...simulation.matchAll(/^Inst ((?:lib|swtpm|tpm2-tools|restic|rclone)\S*) \(/gm)].flatMap(
+    ([, name]) => name ?? [],
+  )
 }
 
 /** Downloads with the system's sources and keys, but with lists of our own: the system's may be empty or stale. */
