@@ -10,6 +10,7 @@ import { dealRoute } from './dealing.ts'
 import { decryptionRoutes } from './decryption.ts'
 import { logRoutes } from './log-routes.ts'
 import { Logs } from './logs.ts'
+import { startRecovery } from './recovery/index.ts'
 import { ShareStore } from './share-store.ts'
 
 const firstUpkeepMs = 2000
@@ -22,6 +23,7 @@ export async function startKeyServer(place: PeerSurroundings): Promise<RunningRo
   const shares = new ShareStore(database, place)
   const logs = new Logs(database, shares, place, signal)
   const acceptor = new Acceptor(database, logs, place)
+  const recovery = startRecovery(place, signal)
   const complain = (error: unknown) => {
     if (!signal.aborted) place.journal.warn('key server upkeep failed', { reason: messageOf(error) })
   }
@@ -49,16 +51,18 @@ export async function startKeyServer(place: PeerSurroundings): Promise<RunningRo
   }
   const keepingUp = repeat(place.clock, pauseMs, signal, upkeep, complain)
 
-  const stopServing = await serve(place, [
+  const routes = [
     ...logRoutes(logs, acceptor, place),
-    route(alive, () => ({})),
-    dealRoute(logs, shares, place),
+    dealRoute(logs, shares, recovery, place),
     ...decryptionRoutes({ database, logs, acceptor, shares }, place),
-  ])
+    ...recovery.routes,
+  ]
+  const stopServing = await serve(place, [route(alive, () => ({})), ...routes.map(recovery.unlessBarred)])
   return {
     async stop() {
       stopping.abort()
       await Promise.all([stopServing(), keepingUp])
+      await recovery.close()
       database.close()
     },
   }

@@ -1,4 +1,4 @@
-import { link, mkdir, open, readFile, rm } from 'node:fs/promises'
+import { access, constants, link, mkdir, open, readdir, readFile, rename, rm, writeFile } from 'node:fs/promises'
 import { homedir } from 'node:os'
 import { join, resolve } from 'node:path'
 import * as z from 'zod'
@@ -9,9 +9,11 @@ import { bytesOf, decodeRecord, encodeRecord } from '../crypto/record.ts'
 import { signedSchema } from '../crypto/signature.ts'
 import { syncFolder } from '../network/disk.ts'
 import { clientPapersSchema } from '../network/membership/admission.ts'
-import { networkCardSchema } from '../network/membership/network-card.ts'
+import { addressSchema, networkCardSchema } from '../network/membership/network-card.ts'
 
 const keysFile = 'device.key'
+const depositedFile = 'deposited'
+const unfinishedInitName = /^init-[0-9a-f]{16}\.key$/
 
 /** All that makes a device. Everything else in a home folder is a cache. */
 const deviceKeysSchema = z.object({
@@ -19,6 +21,10 @@ const deviceKeysSchema = z.object({
   papers: clientPapersSchema,
   network: networkCardSchema,
   policy: signedSchema.optional(),
+  /** Where a TPM is certified, should the policy ask clients for quotes. */
+  authorityAddresses: z.array(addressSchema).optional(),
+  /** What `init` leaves with the key servers, kept in case they cannot be reached then. */
+  keptAdmission: signedSchema.optional(),
 })
 export type DeviceKeys = z.infer<typeof deviceKeysSchema>
 
@@ -28,11 +34,16 @@ export function defaultHome(): string {
   return resolve(STREW_HOME || join(XDG_DATA_HOME || join(homedir(), '.local', 'share'), 'strew', 'client'))
 }
 
+export function readIfThere(path: string): Promise<Uint8Array | undefined> {
+  return readFile(path).catch((error: unknown) => {
+    if (systemCodeOf(error) !== 'ENOENT') throw error
+    return undefined
+  })
+}
+
 export async function findDeviceKeys(home: string): Promise<DeviceKeys | undefined> {
   const path = join(home, keysFile)
-  const bytes = await readFile(path).catch((error: unknown) => {
-    if (systemCodeOf(error) !== 'ENOENT') throw error
-  })
+  const bytes = await readIfThere(path)
   return bytes ? decodeRecord(deviceKeysSchema, bytes, `the key file ${path}`) : undefined
 }
 
@@ -47,19 +58,56 @@ export async function readDeviceKeys(home: string): Promise<DeviceKeys> {
 export const alreadySetUp = (home: string) =>
   new ConflictError(`${home} holds a device already. Set STREW_HOME to another folder for a second one.`)
 
-/** Writes the key file whole, and never over another. */
-export async function writeDeviceKeys(home: string, keys: DeviceKeys): Promise<void> {
+/** Finds out whether a device could be kept here, before anything is spent on one. */
+export async function prepareHome(home: string): Promise<void> {
   await mkdir(home, { recursive: true, mode: 0o700 })
-  const temporary = join(home, `${keysFile}.${toHex(systemRandom(6))}`)
+  await access(home, constants.W_OK)
+}
+
+/** Writes a file whole and durably. Unless told to replace one, it says false where the name is taken. */
+export async function writeSecret(home: string, name: string, bytes: Uint8Array, replace = false): Promise<boolean> {
+  await prepareHome(home)
+  const temporary = join(home, `${name}.${toHex(systemRandom(6))}`)
   try {
     await using file = await open(temporary, 'wx', 0o600)
-    await file.writeFile(encodeRecord(keys))
+    await file.writeFile(bytes)
     await file.sync()
-    await link(temporary, join(home, keysFile))
+    await (replace ? rename : link)(temporary, join(home, name))
   } catch (error) {
-    throw systemCodeOf(error) === 'EEXIST' ? alreadySetUp(home) : error
+    if (systemCodeOf(error) === 'EEXIST') return false
+    throw error
   } finally {
     await rm(temporary, { force: true })
   }
   await syncFolder(home)
+  return true
+}
+
+export async function eraseSecret(home: string, name: string): Promise<void> {
+  await using file = await open(join(home, name), 'r+')
+  // The name goes first, so that a crash cannot leave a file of zeros under it.
+  await rm(join(home, name))
+  await syncFolder(home)
+  await file.writeFile(Buffer.alloc((await file.stat()).size))
+  await file.sync()
+}
+
+export async function writeDeviceKeys(home: string, keys: DeviceKeys, { replace = false } = {}): Promise<void> {
+  if (!(await writeSecret(home, keysFile, encodeRecord(keys), replace))) throw alreadySetUp(home)
+}
+
+export const isDeposited = async (home: string) => (await readIfThere(join(home, depositedFile))) !== undefined
+
+/** Depositing twice does no harm, so a full disk need not stop the command that did it. */
+export const markDeposited = (home: string) => writeFile(join(home, depositedFile), '', { mode: 0o600 }).catch(() => {})
+
+/** Holds the keys of an `init` from before its invitation is spent until its recovery code has been shown. */
+export const unfinishedInitFile = (invitationId: Uint8Array) => `init-${toHex(invitationId.subarray(0, 8))}.key`
+
+export async function unfinishedInits(home: string): Promise<string[]> {
+  return (await readdir(home)).filter((name) => unfinishedInitName.test(name))
+}
+
+export async function eraseUnfinishedInits(home: string): Promise<void> {
+  for (const name of await unfinishedInits(home)) await eraseSecret(home, name)
 }

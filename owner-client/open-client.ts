@@ -1,29 +1,100 @@
+import { messageOf, StrewError } from '../crypto/errors.ts'
 import { systemRandom } from '../crypto/random.ts'
 import { SigningKey } from '../crypto/signature.ts'
 import { systemClock } from '../network/clock.ts'
-import { systemDisk } from '../network/disk.ts'
 import { startHost } from '../network/host/host.ts'
+import type { HostOptions } from '../network/host/options.ts'
 import { Client, type ClientOptions } from './client.ts'
-import { defaultHome, readDeviceKeys } from './home.ts'
+import { type DeviceKeys, defaultHome, isDeposited, markDeposited, readDeviceKeys, unfinishedInits } from './home.ts'
+import { deposit } from './recovery/account.ts'
+import { Caches, isDatabaseDamage } from './recovery/caches.ts'
+
+/** Each start but the last may find one of the two databases damaged. */
+const maxStarts = 3
 
 export interface OpenOptions extends ClientOptions {
   /** The folder that `strew init` or `initClient` set up. By default `STREW_HOME`, or its XDG location. */
   home?: string | undefined
+  /** Used only where the policy has `clients: attested`. By default `STREW_TPM`, or the machine's own. */
+  tpm?: string
 }
 
-export async function openClient({ home = defaultHome(), ...options }: OpenOptions = {}): Promise<Client> {
-  const { seed, papers, network, policy } = await readDeviceKeys(home)
-  const place = { identity: new SigningKey(seed), clock: systemClock, random: systemRandom, disk: systemDisk(home) }
-  const host = await startHost({ ...place, credentials: { kind: 'client', ...papers }, network, policy })
+async function connect(home: string, keys: DeviceKeys, caches: Caches, options: OpenOptions): Promise<Client> {
+  const { seed, papers, network, policy, authorityAddresses = [] } = keys
+  const place = { identity: new SigningKey(seed), clock: systemClock, random: systemRandom, disk: caches.disk }
+  const hostOptions: HostOptions = { ...place, credentials: { kind: 'client', ...papers }, network, policy }
+  const opened = new AsyncDisposableStack()
   try {
+    let host = await startHost(hostOptions)
+    if (host.policy().clients === 'attested') {
+      await host.stop()
+      const contact = { authorityKey: network.authorityKey, authorityAddresses }
+      const { attestDevice } = await import('../network/authority/attested-device.ts')
+      const attester = opened.use(
+        await attestDevice({ home, deviceKey: place.identity, papers, contact, tpm: options.tpm }),
+      )
+      host = await startHost({ ...hostOptions, credentials: { kind: 'client', ...papers, attester } })
+    }
+    opened.defer(() => host.stop())
     const { transport, directory } = host
     const surroundings = { ...place, transport, directory, timings: () => host.timings() }
     return new Client(surroundings, papers.deviceCertificate, options, {
       allowsSoftwareTpms: () => host.policy().softwareTpms,
-      stop: () => host.stop(),
+      stop: () => opened.disposeAsync(),
     })
   } catch (error) {
-    await host.stop()
+    await opened.disposeAsync()
+    throw error
+  }
+}
+
+/** @internal Runs a device whose keys need not be on disk yet. */
+export async function startClient(home: string, keys: DeviceKeys, options: OpenOptions): Promise<Client> {
+  for (let starts = 1; ; starts++) {
+    const caches = new Caches(home, (message) => options.onWarning?.({ message }))
+    let client: Client | undefined
+    try {
+      client = await connect(home, keys, caches, options)
+      if (starts === maxStarts || caches.areSound()) return client
+    } catch (error) {
+      if (!isDatabaseDamage(error) || starts === maxStarts) {
+        await client?.close()
+        throw error
+      }
+    }
+    await client?.close()
+  }
+}
+
+/** @internal Leaves the user's admission with the key servers, unless that is done. A failure is only a warning. */
+export async function depositOnce({ session, user }: Client, home: string, { keptAdmission }: DeviceKeys) {
+  if (!keptAdmission || (await isDeposited(home))) return
+  try {
+    await deposit(session, user, [{ kind: 'admission', signed: keptAdmission }])
+    await markDeposited(home)
+  } catch (error) {
+    if (!(error instanceof StrewError)) throw error
+    session.warn(notDeposited(error))
+  }
+}
+
+/** @internal */
+export const notDeposited = (error: unknown) => ({
+  message: `\`strew recover\` cannot work until a key server knows this user. Each command tries again.\n${messageOf(error)}`,
+})
+
+export async function openClient({ home = defaultHome(), ...options }: OpenOptions = {}): Promise<Client> {
+  const keys = await readDeviceKeys(home)
+  const client = await startClient(home, keys, options)
+  try {
+    if ((await unfinishedInits(home)).length > 0) {
+      const advice = 'Run it again with the same invitation to see the code.'
+      client.session.warn({ message: `\`strew init\` was cut off before it showed your recovery code. ${advice}` })
+    }
+    await depositOnce(client, home, keys)
+    return client
+  } catch (error) {
+    await client.close()
     throw error
   }
 }

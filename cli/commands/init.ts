@@ -1,7 +1,23 @@
+import { promisify } from 'node:util'
 import type { Command } from 'commander'
 import { readTextFile } from '../../network/text-file.ts'
-import { initClient } from '../../owner-client/init.ts'
-import { report } from '../output.ts'
+import { initClient, type NewUser } from '../../owner-client/init.ts'
+import type { OpenOptions } from '../../owner-client/open-client.ts'
+import { report, warn } from '../output.ts'
+
+export const deviceOptions: OpenOptions = { onWarning: ({ message }) => warn(message) }
+
+export const readInvitation = (path: string) => readTextFile(path, 'the invitation', { anyCodePage: true })
+
+const describe = ({ user, device, recoveryCode }: NewUser) => [
+  `user    ${user}`,
+  `device  ${device}`,
+  '',
+  'Write this recovery code down and keep it away from this machine. It is shown once and stored nowhere.',
+  'Whoever has it is you, and without it a lost device takes your vaults with it.',
+  '',
+  ...(recoveryCode.match(/(\S+\s*){1,8}/g) ?? []).map((words) => `  ${words.trim()}`),
+]
 
 export function register(program: Command): void {
   program
@@ -10,15 +26,13 @@ export function register(program: Command): void {
     .argument('<invite>', 'an invitation file, or - for standard input')
     .option('--json', 'print JSON')
     .action(async (invite: string, options: { json?: boolean }) => {
-      const created = await initClient(await readTextFile(invite, 'the invitation', { anyCodePage: true }))
-      report(options, created, ({ user, device, recoveryCode }) => [
-        `user    ${user}`,
-        `device  ${device}`,
-        '',
-        'Write this recovery code down and keep it away from this machine. It is shown once and stored nowhere.',
-        'Whoever has it is you, and without it a lost device takes your vaults with it.',
-        '',
-        ...(recoveryCode.match(/(\S+\s*){1,8}/g) ?? []).map((words) => `  ${words.trim()}`),
-      ])
+      await initClient(await readInvitation(invite), {
+        ...deviceOptions,
+        async show(created) {
+          report(options, created, describe)
+          // The code is forgotten only once it has left this process.
+          await promisify<string, void>(process.stdout.write.bind(process.stdout))('')
+        },
+      })
     })
 }

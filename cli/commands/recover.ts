@@ -1,0 +1,44 @@
+import type { Command } from 'commander'
+import { invitationFile } from '../../network/membership/invitation.ts'
+import { escrowNameOf } from '../../network/recovery/records.ts'
+import { report } from '../output.ts'
+import { readSecret } from '../secret.ts'
+import { deviceOptions, readInvitation } from './init.ts'
+
+export const recoveryCodeSource = { what: 'the recovery code', variable: 'STREW_RECOVERY_CODE' }
+export const passphraseSource = { what: 'the passphrase', variable: 'STREW_PASSPHRASE' }
+
+interface Options {
+  name?: string
+  barOtherDevices?: boolean
+  json?: boolean
+}
+
+export function register(program: Command): void {
+  program
+    .command('recover')
+    .description('make this a device of an existing user, from STREW_RECOVERY_CODE or from a name and a passphrase')
+    .argument('<invite>', 'any invitation to the network, used or not, or - for standard input')
+    .option('--name <name>', 'the name given to `strew recovery set`; reads STREW_PASSPHRASE', escrowNameOf)
+    .option('--bar-other-devices', 'shut all your other devices out of every vault, for good')
+    .option('--json', 'print JSON')
+    .action(async (invite: string, { name, barOtherDevices, json }: Options) => {
+      const invitation = await readInvitation(invite)
+      // Nobody should type 24 words only to hear that the file is wrong.
+      invitationFile.parse(invitation)
+      const secret =
+        name === undefined
+          ? { recoveryCode: await readSecret(recoveryCodeSource) }
+          : { name, passphrase: await readSecret(passphraseSource) }
+      const { recoverClient } = await import('../../owner-client/recovery/recover.ts')
+      const recovered = await recoverClient(invitation, secret, { ...deviceOptions, barOtherDevices })
+      report({ json }, recovered, ({ user, device, vaults }) => [
+        `user    ${user}`,
+        `device  ${device}`,
+        `vaults  ${vaults.join(', ') || '(none)'}`,
+        ...(barOtherDevices
+          ? ['', 'Your other devices are barred. See what they did with `strew log VAULT` and `strew members VAULT`.']
+          : []),
+      ])
+    })
+}

@@ -1,0 +1,51 @@
+import { DeniedError } from '../../crypto/errors.ts'
+import type { PeerId, UserId } from '../../crypto/ids.ts'
+import type { Route } from '../../network/rpc.ts'
+import type { PeerSurroundings } from '../../network/surroundings.ts'
+import { Accounts } from './accounts.ts'
+import { openRecoveryDatabase } from './database.ts'
+import { EscrowShares } from './escrow-shares.ts'
+import { Gossip } from './gossip.ts'
+import { recoveryRoutes } from './routes.ts'
+
+/** The part of a key server that keeps users' accounts and escrows. */
+export interface Recovery {
+  routes: Route[]
+  /** The same route, closed to every device that its user has barred. */
+  unlessBarred(route: Route): Route
+  knows(user: UserId): boolean
+  learnFrom(servers: readonly PeerId[]): Promise<void>
+  /** Call it after `signal` has aborted and the routes are no longer served. */
+  close(): Promise<void>
+}
+
+export function startRecovery(place: PeerSurroundings, signal: AbortSignal): Recovery {
+  const database = openRecoveryDatabase(place.disk)
+  const shares = new EscrowShares(database, place)
+  const accounts = new Accounts(database, shares)
+  const gossip = new Gossip(accounts, place, signal)
+  shares.scrub()
+  // A server that was away hears of new bars and escrows before it answers a user.
+  const caughtUp = gossip.catchUp()
+  const keepingUp = gossip.keepUp()
+  return {
+    routes: [gossip.route(), ...recoveryRoutes({ accounts, shares, gossip }, place)],
+    unlessBarred: (route) => ({
+      ...route,
+      async run(request, asked) {
+        const { caller } = asked
+        if (caller.kind !== 'peer') await caughtUp
+        if (caller.kind === 'client' && accounts.isBarred(caller.device)) {
+          throw new DeniedError('this device was barred with the recovery code')
+        }
+        return route.run(request, asked)
+      },
+    }),
+    knows: (user) => accounts.record(user, 'admission') !== undefined,
+    learnFrom: (servers) => gossip.catchUp(servers),
+    async close() {
+      await Promise.all([caughtUp, keepingUp])
+      database.close()
+    },
+  }
+}

@@ -1,0 +1,93 @@
+import { ConflictError, DeniedError, InvalidError } from '../../crypto/errors.ts'
+import type { UserId } from '../../crypto/ids.ts'
+import { evaluateRequest } from '../../crypto/recovery/oprf.ts'
+import { verifyKeyShare } from '../../crypto/threshold/sharing.ts'
+import { accountMethods, escrowMethods, isRootKeyProof } from '../../network/recovery/protocol.ts'
+import { byRootKey, escrowCard, escrowDeal, openAccountRecord } from '../../network/recovery/records.ts'
+import { type Route, route } from '../../network/rpc.ts'
+import type { PeerSurroundings } from '../../network/surroundings.ts'
+import type { Caller } from '../../network/transport.ts'
+import type { Accounts } from './accounts.ts'
+import type { EscrowShares } from './escrow-shares.ts'
+import type { Gossip } from './gossip.ts'
+
+export interface RecoveryParts {
+  accounts: Accounts
+  shares: EscrowShares
+  gossip: Gossip
+}
+
+function userOf(caller: Caller): UserId {
+  if (caller.kind !== 'client') throw new DeniedError("only a user's device may ask that")
+  return caller.device.user
+}
+
+function checkOwn(caller: Caller, { user }: { user: UserId }): void {
+  if (userOf(caller) !== user) throw new DeniedError('the record belongs to another user')
+}
+
+export function recoveryRoutes({ accounts, shares, gossip }: RecoveryParts, place: PeerSurroundings): Route[] {
+  const self = place.transport.self
+
+  /** Another server may have granted a name that is free here. `act` runs with no wait after the check. */
+  async function withNames(user: UserId, names: readonly string[], act: () => void): Promise<void> {
+    if (names.some((name) => !accounts.holdsName(user, name))) await gossip.catchUp()
+    for (const name of names) accounts.checkName(user, name)
+    act()
+  }
+
+  return [
+    route(accountMethods.deposit, async (request, { caller }) => {
+      const records = request.records.map(openAccountRecord)
+      for (const record of records) checkOwn(caller, record)
+      const cards = records.flatMap(({ kind, signed }) => (kind === 'escrow' ? escrowCard.peek(signed) : []))
+      const names = cards.flatMap(({ name, formerNames }) => [name, ...formerNames])
+      await withNames(userOf(caller), names, () => accounts.merge(records))
+      return {}
+    }),
+
+    route(accountMethods.fetch, ({ user, proof }, { caller }) => {
+      if (!isRootKeyProof(proof, user, self, caller.id))
+        throw new DeniedError("only a user's root key gets the account")
+      shares.forgetGuesses(user)
+      return { records: accounts.records(user, 'admission', 'bar', 'escrow') }
+    }),
+
+    route(accountMethods.bar, ({ user }, { caller }) => {
+      if (caller.kind === 'guest') throw new DeniedError('a guest is told of no bars')
+      return { records: accounts.records(user, 'bar') }
+    }),
+
+    route(escrowMethods.deal, async ({ deal: signed, share }, { caller }) => {
+      const deal = escrowDeal.open(signed, byRootKey)
+      checkOwn(caller, deal)
+      if (!verifyKeyShare(deal.commitments, deal.servers.indexOf(self) + 1, share)) {
+        throw new InvalidError('the share does not match its commitments')
+      }
+      await withNames(deal.user, [deal.name], () => {
+        const card = accounts.card(deal.user)
+        if (card && card.serial >= deal.serial) throw new ConflictError('a newer escrow was set meanwhile; try again')
+        shares.keep(deal, share, card)
+      })
+      return {}
+    }),
+
+    route(escrowMethods.find, ({ name }) => ({ cards: accounts.cardsNamed(name) })),
+
+    route(escrowMethods.guess, ({ user, key, blinded }) => {
+      const turn = shares.spendGuess(user, key)
+      if ('waitMs' in turn) return { status: 'wait' as const, waitMs: turn.waitMs }
+      place.journal.count('escrow_guesses_total')
+      return { status: 'evaluated' as const, evaluation: evaluateRequest(blinded, turn.share) }
+    }),
+
+    route(escrowMethods.status, (_, { caller }) => {
+      const held = shares.heldFor(userOf(caller))
+      return {
+        records: accounts.records(userOf(caller), 'escrow'),
+        keys: held.map(({ key }) => key),
+        guesses: Math.max(0, ...held.map(({ guesses }) => guesses)),
+      }
+    }),
+  ]
+}

@@ -1,0 +1,85 @@
+import { existsSync, renameSync, rmSync, statSync } from 'node:fs'
+import { join } from 'node:path'
+import type { DatabaseSync } from 'node:sqlite'
+import { messageOf } from '../../crypto/errors.ts'
+import { type Disk, systemDisk } from '../../network/disk.ts'
+
+const sqliteCorrupt = 11
+const sqliteNotADatabase = 26
+/** A larger file takes too long to check at every start. Its damage is found when a query meets it. */
+const maxCheckedBytes = 16 * 2 ** 20
+
+/** The low byte is SQLite's primary result code. */
+export const isDatabaseDamage = (error: unknown): error is Error =>
+  error instanceof Error &&
+  'errcode' in error &&
+  [sqliteCorrupt, sqliteNotADatabase].includes(Number(error.errcode) & 255)
+
+/** Routes every query's errors through `onError`, which may change them. */
+function watch(sqlite: DatabaseSync, onError: (error: unknown) => void): void {
+  const watched =
+    <Args extends unknown[], T>(query: (...args: Args) => T) =>
+    (...args: Args): T => {
+      try {
+        return query(...args)
+      } catch (error) {
+        onError(error)
+        throw error
+      }
+    }
+  const prepare = watched(sqlite.prepare.bind(sqlite))
+  sqlite.exec = watched(sqlite.exec.bind(sqlite))
+  sqlite.prepare = (sql) => {
+    const statement = prepare(sql)
+    return Object.assign(statement, {
+      run: watched(statement.run.bind(statement)),
+      get: watched(statement.get.bind(statement)),
+      all: watched(statement.all.bind(statement)),
+    })
+  }
+}
+
+/** A home's databases. The network can rebuild each of them, so one that SQLite finds damaged is set aside at once. */
+export class Caches {
+  readonly disk: Disk
+  readonly #home: string
+  readonly #warn: (message: string) => void
+  readonly #checks: (() => boolean)[] = []
+
+  constructor(home: string, warn: (message: string) => void) {
+    this.#home = home
+    this.#warn = warn
+    const disk = systemDisk(home)
+    this.disk = { ...disk, database: (path) => this.#watch(join(this.#home, path), disk.database(path)) }
+  }
+
+  /** Checks the open databases that are small, and sets the damaged ones aside. Call it once their formats are known. */
+  areSound(): boolean {
+    return this.#checks.map((check) => check()).every(Boolean)
+  }
+
+  #watch(path: string, sqlite: DatabaseSync): DatabaseSync {
+    const { ino, size } = statSync(path)
+    const setAside = (reason: string) => {
+      // Another process may have put a new file in its place already.
+      if (statSync(path, { throwIfNoEntry: false })?.ino !== ino) return
+      rmSync(`${path}-shm`, { force: true })
+      rmSync(`${path}.damaged-wal`, { force: true })
+      if (existsSync(`${path}-wal`)) renameSync(`${path}-wal`, `${path}.damaged-wal`)
+      renameSync(path, `${path}.damaged`)
+      this.#warn(`${path} is damaged (${reason}). It is set aside as ${path}.damaged, and rebuilt from the network.`)
+    }
+    watch(sqlite, (error) => {
+      if (!isDatabaseDamage(error)) return
+      setAside(messageOf(error))
+      error.message = `${path} was damaged. Nothing is lost: start Strew again, and it is rebuilt.`
+    })
+    this.#checks.push(() => {
+      if (!sqlite.isOpen || size > maxCheckedBytes) return true
+      const isSound = sqlite.prepare('PRAGMA quick_check(1)').get()?.quick_check === 'ok'
+      if (!isSound) setAside("it fails SQLite's check")
+      return isSound
+    })
+    return sqlite
+  }
+}
