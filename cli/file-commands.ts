@@ -23,6 +23,9 @@ export const fileCommands: CommandTable = {
   members: () => import('./commands/members.ts'),
   log: () => import('./commands/log.ts'),
   bench: () => import('./commands/bench.ts'),
+  audit: () => import('./commands/audit.ts'),
+  repair: () => import('./commands/repair.ts'),
+  status: () => import('./commands/status.ts'),
   peers: () => import('./commands/peers.ts'),
   gateway: () => import('./commands/gateway.ts'),
 }

@@ -1,4 +1,5 @@
 import { DeniedError, NotFoundError } from '../crypto/errors.ts'
+import { openTicket, publicMethods, ticketRecord } from '../network/audit/public-protocol.ts'
 import { isDecision, signConfirmation } from '../network/log/ballots.ts'
 import { entryBytes, entryHash } from '../network/log/entry.ts'
 import { logMethods, maxPageBytes } from '../network/log/protocol.ts'
@@ -59,6 +60,14 @@ export function logRoutes(logs: Logs, acceptor: Acceptor, place: PeerSurrounding
       const hash = ledger.hashAt(slot.vault, slot.seq)
       if (!hash) throw new NotFoundError(`it does not have entry ${slot.seq}`)
       return { signature: signConfirmation(place.identity, slot, hash) }
+    }),
+
+    route(publicMethods.placements, ({ ticket, after }) => {
+      const admits = openTicket(ticket, place.clock.now())
+      const state = ledger.state(ticketRecord.peek(ticket).vault)
+      if (!state) throw new NotFoundError('it does not keep this vault')
+      if (!admits(state)) throw new DeniedError('the audit ticket is not valid for this vault any more')
+      return { servers: state.committee.servers, placements: logs.publicPlacements(state, after) }
     }),
 
     route(logMethods.vaults, (_, { caller }) => {

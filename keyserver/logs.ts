@@ -1,5 +1,6 @@
-import { DeniedError, messageOf, NotFoundError } from '../crypto/errors.ts'
-import type { PeerId, UserId, VaultId } from '../crypto/ids.ts'
+import { DeniedError, messageOf, NotFoundError, present } from '../crypto/errors.ts'
+import type { PeerId, SegmentId, UserId, VaultId } from '../crypto/ids.ts'
+import { type PublicPlacement, placementsPerPage } from '../network/audit/public-protocol.ts'
 import { within } from '../network/clock.ts'
 import type { Database } from '../network/database.ts'
 import { Follower } from '../network/log/follower.ts'
@@ -92,6 +93,16 @@ export class Logs {
     const sql =
       'SELECT vault FROM parties JOIN vaults ON id = vault WHERE party = ? AND seq > 0 ORDER BY owns DESC LIMIT ?'
     return this.#database.all<{ vault: VaultId }>(sql, party, maxListedVaults).map(({ vault }) => vault)
+  }
+
+  /** A page of what an audit ticket shows. */
+  publicPlacements({ id: vault, removal }: VaultState, after: SegmentId | undefined): PublicPlacement[] {
+    if (removal?.purged) throw new DeniedError('the vault was removed')
+    const sql = "SELECT id FROM segments WHERE vault = ? AND id > ? AND status != 'gone' ORDER BY id LIMIT ?"
+    return this.#database.all<{ id: SegmentId }>(sql, vault, after ?? '', placementsPerPage).map(({ id }) => {
+      const { k, size, holders } = present(this.ledger.placement(vault, id))
+      return { id, k, size, holders }
+    })
   }
 
   ownedCount(user: UserId): number {

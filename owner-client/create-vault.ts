@@ -1,10 +1,12 @@
 import { toHex } from '../crypto/bytes.ts'
 import { InvalidError, present } from '../crypto/errors.ts'
 import type { VaultId } from '../crypto/ids.ts'
+import { wakeAuditor } from '../network/audit/protocol.ts'
 import { maxK, maxKeyServers, maxN } from '../network/limits.ts'
 import { type Committee, entryRecord, type Settings, vaultIdOf } from '../network/log/entry.ts'
 import { flawIn } from '../network/log/vault-rules.ts'
 import { writeQuorum } from '../network/placement.ts'
+import { firstDelegation } from './audit/delegate.ts'
 import { sealChanges } from './catalog/changes.ts'
 import { dealToKeyServers } from './keys/deal.ts'
 import { prepareEpoch } from './keys/new-epoch.ts'
@@ -79,10 +81,15 @@ export async function createVault(
   session.ledger.append(dealt.vault, [{ entry: present(dealt.first) }])
 
   const vault = open(dealt.vault)
-  const { action, key } = await prepareEpoch(vault, vault.state)
-  const secret = sealChanges(key, { profile: { name, contentKey: random(32), auditKey: random(32) } }, random)
-  await vault.log.append(() => ({ actions: [action], secret }))
+  const [{ action, key }, auditor] = await Promise.all([prepareEpoch(vault, vault.state), firstDelegation(vault)])
+  const secret = sealChanges(key, { profile: { name, contentKey: random(32) } }, random)
+  await vault.log.append(() => ({ actions: auditor ? [action, { type: 'delegate', auditor }] : [action], secret }))
   await vault.log.publish()
-  await vault.readEntries()
+  await Promise.all([vault.readEntries(), wakeAuditor(session, vault.state)])
+  if (!auditor) {
+    vault.warn(
+      `no auditor is ready, so nothing repairs "${name}" while you are away. When one is, run: strew audit delegate ${name}`,
+    )
+  }
   return vault
 }

@@ -18,6 +18,7 @@ import { nodeFolder } from '../daemon/folders.ts'
 import { runUntilSignalled } from '../daemon/lifetime.ts'
 import { answerWithinMs, type NodeStatus, softwareTpmNotice, statusIn } from '../daemon/status.ts'
 import { report, table, tell } from '../output.ts'
+import { registerDrain } from './node/drain.ts'
 
 type Options = JsonOption & { dir?: string }
 
@@ -116,4 +117,5 @@ export function register(program: Command): void {
     .option('--wait <duration>', 'wait this long for the daemon to be ready', parseDuration)
     .option('--json', 'print JSON')
     .action(status)
+  registerDrain(command('drain', "move this peer's pieces to other peers before it leaves"))
 }

@@ -7,4 +7,5 @@ export type StartRole = (surroundings: PeerSurroundings) => Promise<RunningRole>
 export const roleTable: Partial<Record<Role, () => Promise<StartRole>>> = {
   storage: async () => (await import('../../node/storage/index.ts')).startStoragePeer,
   keyserver: async () => (await import('../../keyserver/index.ts')).startKeyServer,
+  auditor: async () => (await import('../../node/auditor/index.ts')).startAuditor,
 }

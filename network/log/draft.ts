@@ -1,5 +1,6 @@
 import { DeniedError, InvalidError } from '../../crypto/errors.ts'
-import type { SegmentId, UserId } from '../../crypto/ids.ts'
+import type { SegmentId } from '../../crypto/ids.ts'
+import type { Device } from '../device.ts'
 import type { SegmentLookup, SegmentState, Standing, VaultState } from './state.ts'
 
 /** A vault's state while one entry's actions are applied to it. */
@@ -10,7 +11,8 @@ export interface Draft {
   seq: number
   timeMs: number
   standing: Standing
-  user: UserId | undefined
+  /** The author. An auditor is no device. */
+  device: Device | undefined
   /** Whether the owner's root key approved this entry. */
   approved: boolean
 }

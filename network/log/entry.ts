@@ -61,21 +61,26 @@ export type Receipt = z.infer<typeof receiptSchema>
 export const codewordReceiptSchema = z.object({ peer: peerIdSchema, signature: signatureSchema })
 export type CodewordReceipt = z.infer<typeof codewordReceiptSchema>
 
-/** Audit tokens that the writer made, encrypted for the verifiers. */
-export const tokensSchema = bytesUpTo(2 ** 18)
+const peers = z.array(peerIdSchema).max(maxN)
+
+/** The holders that keep tags for public proofs, and the ID of the key that made the tags. */
+export const taggedSchema = z.object({ key: digest, peers })
+export type Tagged = z.infer<typeof taggedSchema>
 
 export const storedSchema = z.object({
   segment: segmentSchema,
   receipts: z.array(receiptSchema).max(maxN),
-  tokens: tokensSchema.optional(),
+  /** Audit tokens that the writer made, encrypted to the audit key. */
+  tokens: bytesUpTo(2 ** 15).optional(),
+  tagged: taggedSchema.optional(),
 })
 export type Stored = z.infer<typeof storedSchema>
 
-/** The auditor, and the audit key as the owner's device signcrypted it to that auditor. */
-export const delegationSchema = z.object({ peer: peerIdSchema, grant: bytesUpTo(4096) })
+/** The auditor and its audit key: the public half, and the secret half as the owner's device signcrypted it. */
+export const delegationSchema = z.object({ peer: peerIdSchema, publicKey: bytesOf(32), grant: bytesUpTo(4096) })
+export type Delegation = z.infer<typeof delegationSchema>
 
 const segments = z.array(segmentIdSchema)
-const peers = z.array(peerIdSchema).max(maxN)
 const codewordReceipts = z.array(codewordReceiptSchema).max(maxN)
 const action = <Type extends string, Shape extends z.ZodRawShape>(type: Type, shape: Shape) =>
   z.strictObject({ type: z.literal(type), ...shape })
@@ -99,6 +104,7 @@ const actionSchema = z.discriminatedUnion('type', [
   action('release', { segments }),
   action('void', { segments }),
   action('move', { segment: segmentIdSchema, drop: peers, add: z.array(receiptSchema).max(maxN) }),
+  action('tag', { segment: segmentIdSchema, tagged: taggedSchema }),
 ])
 export type Action = z.infer<typeof actionSchema>
 export type ActionOf<Type extends Action['type']> = Extract<Action, { type: Type }>

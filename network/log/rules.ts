@@ -30,7 +30,16 @@ export interface Outcome {
 }
 
 /** While a removed vault waits to be purged it is kept in repair, and it can be taken back from a thief. */
-const allowedWhileRemoved: Action['type'][] = ['remove', 'restore', 'purge', 'bar', 'move', 'moveCodewords', 'void']
+const allowedWhileRemoved: Action['type'][] = [
+  'remove',
+  'restore',
+  'purge',
+  'bar',
+  'move',
+  'moveCodewords',
+  'tag',
+  'void',
+]
 
 function act(draft: Draft, action: Action): void {
   const { removal } = draft.state
@@ -55,6 +64,7 @@ function act(draft: Draft, action: Action): void {
     case 'release': segments.release(draft, action); break
     case 'void': segments.voidUploads(draft, action); break
     case 'move': segments.move(draft, action); break
+    case 'tag': segments.tag(draft, action); break
     default: action satisfies never
   }
 }
@@ -119,7 +129,7 @@ export function applyEntry(before: VaultState, lookUp: SegmentLookup, entry: Ent
   state.removal &&= { ...state.removal }
   const changed = new Map<SegmentId, SegmentState>()
   const segment: SegmentLookup = (id) => changed.get(id) ?? lookUp(id)
-  const draft: Draft = { state, segment, changed, seq, timeMs, standing, user: device?.user, approved }
+  const draft: Draft = { state, segment, changed, seq, timeMs, standing, device, approved }
   for (const action of body.actions) act(draft, action)
 
   ensure(body.actions.length > 0 || body.secretHash, 'an entry does something')

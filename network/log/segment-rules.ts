@@ -2,7 +2,7 @@ import type { SegmentId } from '../../crypto/ids.ts'
 import { maxLeaseMs, safetyDelayMs } from '../limits.ts'
 import { writeQuorum } from '../placement.ts'
 import { allow, areDistinct, type Draft, ensure } from './draft.ts'
-import type { ActionOf, Holder, Receipt, Segment } from './entry.ts'
+import type { ActionOf, Holder, Receipt, Segment, Tagged } from './entry.ts'
 import { isReceipt } from './receipts.ts'
 import { keepMsAt, latestEpochNumber, type Placement, type VaultState } from './state.ts'
 
@@ -22,6 +22,12 @@ function holdersWith(draft: Draft, segment: Segment, revision: number, kept: Hol
   return holders
 }
 
+function withTags(draft: Draft, holders: Placement['holders'], tagged: Tagged | undefined): Placement['holders'] {
+  if (!tagged) return holders
+  ensure(draft.state.settings.publicAudit, 'only a vault with public audits has tags')
+  return holders.map((holder) => (tagged.peers.includes(holder.peer) ? { ...holder, tagKey: tagged.key } : holder))
+}
+
 function leaseEnd(draft: Draft, leaseMs: number): number {
   ensure(leaseMs <= maxLeaseMs, 'a lease lasts at most 30 days')
   return draft.timeMs + leaseMs
@@ -30,14 +36,14 @@ function leaseEnd(draft: Draft, leaseMs: number): number {
 export function store(draft: Draft, { stored, leaseMs }: ActionOf<'store'>): void {
   allow(draft, 'write', 'owner', 'writer')
   const { state, seq, timeMs } = draft
-  for (const { segment, receipts, tokens } of stored) {
+  for (const { segment, receipts, tagged } of stored) {
     ensure(state.epochOpen && segment.epoch === latestEpochNumber(state), 'nothing is added to a closed epoch')
     ensure(!draft.segment(segment.id), `segment ${segment.id} is stored once`)
     ensure(segment.k === state.settings.k, "a segment uses the vault's code")
     ensure(receipts.length >= writeQuorum(state.settings), 'a segment has enough holders')
-    const holders = holdersWith(draft, segment, 0, [], receipts)
+    const holders = withTags(draft, holdersWith(draft, segment, 0, [], receipts), tagged)
     const lease = { sinceMs: timeMs, untilMs: leaseEnd(draft, leaseMs) }
-    draft.changed.set(segment.id, { ...segment, status: 'pending', ...lease, seq, revision: 1, holders, tokens })
+    draft.changed.set(segment.id, { ...segment, status: 'pending', ...lease, seq, revision: 1, holders })
     state.segmentCount++
   }
 }
@@ -108,4 +114,10 @@ export function move(draft: Draft, { segment: id, drop: dropped, add }: ActionOf
   const holders = holdersWith(draft, segment, segment.revision, kept, add)
   ensure(holders.length >= segment.holders.length, 'a move leaves no fewer pieces')
   draft.changed.set(id, { ...segment, holders, revision: segment.revision + 1 })
+}
+
+export function tag(draft: Draft, { segment: id, tagged }: ActionOf<'tag'>): void {
+  allow(draft, 'tag pieces again', 'owner', 'auditor')
+  const segment = placed(draft, id)
+  draft.changed.set(id, { ...segment, holders: withTags(draft, segment.holders, tagged) })
 }

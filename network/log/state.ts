@@ -7,7 +7,7 @@ import {
   userIdSchema,
   vaultIdSchema,
 } from '../../crypto/ids.ts'
-import { count, digest } from '../../crypto/record.ts'
+import { bytesOf, count, digest } from '../../crypto/record.ts'
 import type { Device } from '../device.ts'
 import type { Caller } from '../transport.ts'
 import {
@@ -18,7 +18,6 @@ import {
   proposerSchema,
   segmentSchema,
   settingsSchema,
-  tokensSchema,
 } from './entry.ts'
 
 /** What a log's public part adds up to, apart from its segments. */
@@ -37,7 +36,8 @@ export const vaultStateSchema = z.object({
   epochOpen: z.boolean(),
   keepMs: count,
   shorterKeep: z.object({ keepMs: count, fromMs: count }).optional(),
-  auditor: delegationSchema.extend({ seq: count }).optional(),
+  /** `sender` and `generation` are the encryption key and the generation of the device that delegated. */
+  auditor: delegationSchema.extend({ seq: count, sender: bytesOf(32), generation: count }).optional(),
   /** Segments that are not gone. */
   segmentCount: count,
   checkpointSeq: count.optional(),
@@ -58,8 +58,7 @@ export const placementSchema = segmentSchema.extend({
   seq: count,
   /** 1 when stored, and one more for each move. */
   revision: count,
-  holders: z.array(holderSchema),
-  tokens: tokensSchema.optional(),
+  holders: z.array(holderSchema.extend({ tagKey: digest.optional() })),
 })
 export type Placement = z.infer<typeof placementSchema>
 

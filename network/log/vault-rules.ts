@@ -1,3 +1,4 @@
+import { present } from '../../crypto/errors.ts'
 import { rootKeyOfUser } from '../../crypto/ids.ts'
 import { maxEpochs, maxMembers, maxN, safetyDelayMs } from '../limits.ts'
 import { allow, areDistinct, type Draft, ensure } from './draft.ts'
@@ -37,7 +38,7 @@ export function member(draft: Draft, { user, role }: ActionOf<'member'>): void {
 export function bar(draft: Draft, action: ActionOf<'bar'>): void {
   const { state } = draft
   const { user, generation } = barRecord.open(action.bar, (signed) => rootKeyOfUser(signed.user))
-  ensure(user === draft.user || draft.standing === 'owner', 'a bar comes from its user, or from the owner')
+  ensure(user === draft.device?.user || draft.standing === 'owner', 'a bar comes from its user, or from the owner')
   ensure(roleOfUser(state, user), 'a bar concerns a member')
   const isNew = state.bars.every((earlier) => earlier.user !== user || earlier.generation < generation)
   ensure(isNew, 'a bar shuts out more than the one before')
@@ -94,7 +95,8 @@ export function keep(draft: Draft, { keepMs }: ActionOf<'keep'>): void {
 
 export function delegate(draft: Draft, { auditor }: ActionOf<'delegate'>): void {
   allow(draft, 'choose the auditor', 'owner')
-  draft.state.auditor = auditor && { ...auditor, seq: draft.seq }
+  const { encryptionKey: sender, generation } = present(draft.device)
+  draft.state.auditor = auditor && { ...auditor, seq: draft.seq, sender, generation }
 }
 
 export function checkpoint(draft: Draft): void {

@@ -1,5 +1,5 @@
 import { reconstructStripe, type StripePiece } from '../../crypto/erasure/reconstruct.ts'
-import { DamagedError, kindOf, present } from '../../crypto/errors.ts'
+import { DamagedError, kindOf, messageOf, present } from '../../crypto/errors.ts'
 import type { PeerId } from '../../crypto/ids.ts'
 import { BlockHashes, type Shape, shapeOf, splitBlocks } from '../../crypto/segment.ts'
 import type { Signed } from '../../crypto/signature.ts'
@@ -48,6 +48,11 @@ export class Collector {
   /** Known once any blocks have been collected. */
   get hashes(): BlockHashes {
     return present(this.#hashes, 'the block hashes')
+  }
+
+  /** The failures, for an answer to another host. */
+  blame(): { peer: PeerId; reason: string }[] {
+    return [...this.failures].map(([peer, error]) => ({ peer, reason: messageOf(error).slice(0, 200) }))
   }
 
   /** Blocks `first` to `end`, exclusive, which span at most `maxStripesPerCall` stripes. */

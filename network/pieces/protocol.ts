@@ -75,6 +75,19 @@ export const pieceMethods = {
     /** Without a receipt, `failed` says which sources let the peer down. */
     z.object({ receipt: receiptSchema.optional(), failed: blame }),
   ),
+  /** A holder rebuilds the stripes that its disk has damaged or lost, or with `whole` every stripe. */
+  mend: method(
+    'combiner',
+    'mend',
+    addressedSchema.extend({
+      segment: segmentIdSchema,
+      sources: z.array(holderSchema).max(maxN),
+      whole: z.boolean(),
+      warrant: signedSchema,
+    }),
+    /** Without `stripes`, `failed` says which sources let the peer down. */
+    z.object({ stripes: count.optional(), failed: blame }),
+  ),
   /** Relayed coding: the peer draws its row, and will take the piece for it from `relay` alone. */
   draw: method(
     'combiner',

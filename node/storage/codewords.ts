@@ -34,8 +34,16 @@ export class Codewords {
       route(codewordMethods.keep, async (request, { caller }) => {
         const { vault, capsule, ciphertexts } = request
         const mayWrite = hasStanding(caller, 'owner', 'writer')
-        const state = await this.#views.admit(request, caller, (view) => mayWrite(view) && view.head.seq >= request.seq)
-        if (capsule.epoch !== latestEpochNumber(state) + 1)
+        const mayRepair = hasStanding(caller, 'owner', 'auditor')
+        const claim = codewordClaim(vault, capsule)
+        const isLogged = ({ epochs }: VaultState) =>
+          epochs.some(
+            (epoch) => epoch.capsule.epoch === capsule.epoch && equalBytes(codewordClaim(vault, epoch.capsule), claim),
+          )
+        const repairs = (view: VaultState) => mayRepair(view) && isLogged(view)
+        const allowed = (view: VaultState) => (mayWrite(view) || repairs(view)) && view.head.seq >= request.seq
+        const state = await this.#views.admit(request, caller, allowed)
+        if (capsule.epoch !== latestEpochNumber(state) + 1 && !repairs(state))
           throw new InvalidError('another capsule has opened that epoch')
         const { ciphertextHashes: hashes } = capsule
         const fit = ciphertexts.every((sent, i) => !sent || (hashes[i] && equalBytes(ciphertextHash(sent), hashes[i])))

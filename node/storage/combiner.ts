@@ -1,42 +1,23 @@
 import { pipe } from 'it-pipe'
 import { drawPoint } from '../../crypto/erasure/code.ts'
-import { ConflictError, InvalidError, messageOf, present } from '../../crypto/errors.ts'
+import { ConflictError, InvalidError, present } from '../../crypto/errors.ts'
 import type { VaultState } from '../../network/log/state.ts'
 import { Pace } from '../../network/pace.ts'
 import { blocksAt } from '../../network/pieces/coding.ts'
 import { Collector } from '../../network/pieces/collector.ts'
-import { pieceMethods, stripesPerWindow } from '../../network/pieces/protocol.ts'
+import { pieceMethods } from '../../network/pieces/protocol.ts'
+import { SourcesFailed, stripeWindows } from '../../network/pieces/windows.ts'
 import { type Asked, type ReplyOf, type RequestOf, type Route, route } from '../../network/rpc.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
-import { Budget, prefetch } from '../../network/turns.ts'
+import { Budget } from '../../network/turns.ts'
 import { type PieceStore, sameSegment } from './piece-store.ts'
 import { Relay } from './relay.ts'
 import { payerOf } from './uploads.ts'
 import { hasStanding, type Views } from './views.ts'
 
 const maxCombinesAtOnce = 4
-const windowsAhead = 2
 
 type Request = RequestOf<typeof pieceMethods.combine>
-
-/** The sources, not this peer, kept a piece from being made. */
-class SourcesFailed extends Error {}
-
-/** A segment's stripes, a window at a time, each as its k blocks. */
-export function stripeWindows(collector: Collector, signal: AbortSignal) {
-  const { k, stripes } = collector.shape
-  const step = stripesPerWindow(k)
-  const starts = Array.from({ length: Math.ceil(stripes / step) }, (_, i) => i * step)
-  return prefetch(starts, windowsAhead, async (firstStripe) => {
-    const count = Math.min(step, stripes - firstStripe)
-    const blocks = await collector
-      .blocks(firstStripe * k, (firstStripe + count) * k, signal)
-      .catch((cause: unknown) => {
-        throw signal.aborted ? cause : new SourcesFailed(messageOf(cause))
-      })
-    return { firstStripe, stripes: Array.from({ length: count }, (_, i) => blocks.slice(i * k, (i + 1) * k)) }
-  })
-}
 
 /** Makes this peer's piece from k others: for a new segment, or to repair one. It needs no key. */
 export class Combiner {
@@ -86,8 +67,6 @@ export class Combiner {
     const point = request.point ?? drawPoint(segment.k, taken, this.#place.random)
     const address = { vault, servers, seq }
     const collector = new Collector({ line: this.#place, pace: this.pace, address, segment, holders: sources, warrant })
-    const failed = () =>
-      [...collector.failures].map(([peer, error]) => ({ peer, reason: messageOf(error).slice(0, 200) }))
     // Repair restores what was paid for once, so no quota stands in its way.
     const payer = revision === 0 ? payerOf(caller, state) : { name: state.owner, quotaBytes: undefined }
     const incoming = await this.#pieces.receive({ vault, segment, point }, payer)
@@ -102,9 +81,9 @@ export class Combiner {
           ])
         }
       })
-      return { receipt: await incoming.commit(collector.hashes.bytes, revision), failed: failed() }
+      return { receipt: await incoming.commit(collector.hashes.bytes, revision), failed: collector.blame() }
     } catch (error) {
-      if (error instanceof SourcesFailed) return { failed: failed() }
+      if (error instanceof SourcesFailed) return { failed: collector.blame() }
       throw error
     } finally {
       await incoming.close()

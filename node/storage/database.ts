@@ -1,6 +1,7 @@
-import { Database } from '../../network/database.ts'
-import type { Disk } from '../../network/disk.ts'
+import type { Database } from '../../network/database.ts'
 import { ledgerTables } from '../../network/log/ledger.ts'
+import { openSoundDatabase } from '../../network/sound-database.ts'
+import type { PeerSurroundings } from '../../network/surroundings.ts'
 
 const migrations = [
   `${ledgerTables}
@@ -8,16 +9,27 @@ const migrations = [
     vault TEXT NOT NULL, segment TEXT NOT NULL, point INTEGER NOT NULL,
     epoch INTEGER NOT NULL, k INTEGER NOT NULL, size INTEGER NOT NULL, root BLOB NOT NULL,
     revision INTEGER NOT NULL, bytes INTEGER NOT NULL, payer TEXT NOT NULL, stored_ms INTEGER NOT NULL,
-    fate TEXT NOT NULL CHECK (fate IN ('unlogged', 'logged', 'doomed')),
+    fate TEXT NOT NULL CHECK (fate IN ('unlogged', 'logged', 'doomed')), damaged INTEGER NOT NULL,
     PRIMARY KEY (vault, segment, point)
   ) STRICT;
   CREATE INDEX pieces_not_logged ON pieces (vault, fate) WHERE fate != 'logged';
+  CREATE INDEX pieces_damaged ON pieces (vault) WHERE damaged;
+  CREATE TABLE orphans (vault TEXT NOT NULL, file TEXT NOT NULL, found_ms INTEGER NOT NULL, PRIMARY KEY (vault, file)) STRICT;
+  CREATE TABLE scrub (only INTEGER PRIMARY KEY, vault TEXT NOT NULL, segment TEXT NOT NULL, point INTEGER NOT NULL) STRICT;
+  CREATE TABLE tag_keys (id BLOB PRIMARY KEY, key BLOB NOT NULL) STRICT;
+  CREATE TABLE tags (
+    vault TEXT NOT NULL, segment TEXT NOT NULL, point INTEGER NOT NULL, key BLOB NOT NULL, tags BLOB NOT NULL,
+    PRIMARY KEY (vault, segment, point, key),
+    FOREIGN KEY (vault, segment, point) REFERENCES pieces ON DELETE CASCADE
+  ) STRICT;
   CREATE TABLE codewords (
     vault TEXT NOT NULL, capsule BLOB NOT NULL, epoch INTEGER NOT NULL, claim BLOB NOT NULL, codeword BLOB NOT NULL,
     PRIMARY KEY (vault, capsule)
   ) STRICT;`,
 ]
 
-export function openDatabase(disk: Disk): Database {
-  return new Database(disk, 'storage.db', { migrations, durable: true })
+export function openDatabase({ disk, journal }: PeerSurroundings): Promise<Database> {
+  return openSoundDatabase(disk, 'storage.db', { migrations, durable: true }, (reason) =>
+    journal.warn('the database is damaged: it is set aside, and is rebuilt from the other peers', { reason }),
+  )
 }

@@ -3,26 +3,34 @@ import { repeat } from '../../network/clock.ts'
 import { Ledger } from '../../network/log/ledger.ts'
 import { alive, route, serve } from '../../network/rpc.ts'
 import type { PeerSurroundings, RunningRole } from '../../network/surroundings.ts'
+import { challengeRoute } from './challenges.ts'
 import { Codewords } from './codewords.ts'
 import { Combiner } from './combiner.ts'
 import { openDatabase } from './database.ts'
+import { Drain } from './drain.ts'
+import { mendRoute } from './mender.ts'
+import { Orphans } from './orphans.ts'
 import { incomingFolder } from './piece-file.ts'
 import { PieceStore } from './piece-store.ts'
 import { readRoute } from './reads.ts'
 import { RelayedPieces } from './relayed-pieces.ts'
+import { Reports } from './reports.ts'
+import { Scrubber } from './scrubber.ts'
 import { Space } from './space.ts'
 import { Sweeper } from './sweeper.ts'
+import { Tags } from './tags.ts'
 import { Uploads } from './uploads.ts'
 import { Views } from './views.ts'
 
 const measureEveryMs = 5000
+const drainEveryMs = 2000
 const firstSweepMs = 1000
 const maxSweepPauseMs = 5 * 60_000
 
 export async function startStoragePeer(place: PeerSurroundings): Promise<RunningRole> {
   const stopping = new AbortController()
   const { signal } = stopping
-  const database = openDatabase(place.disk)
+  const database = await openDatabase(place)
   await place.disk.remove(incomingFolder)
 
   const space = new Space(database, place)
@@ -37,7 +45,15 @@ export async function startStoragePeer(place: PeerSurroundings): Promise<Running
   const relayed = new RelayedPieces(pieces, views, place)
   const combiner = new Combiner(pieces, views, place)
   const codewords = new Codewords(database, views, place)
-  const sweeper = new Sweeper({ pieces, codewords, views }, place, signal)
+  const tags = new Tags(database, pieces, views, place)
+  const orphans = new Orphans(database, pieces, views, place)
+  await orphans.find()
+  const reports = new Reports({ pieces, orphans, views, space }, place, signal)
+  pieces.onDamage = (vault) => void reports.askForHelp(vault)
+  const sweeper = new Sweeper({ pieces, codewords, orphans, views, reports }, place, signal)
+  const scrubber = new Scrubber(database, pieces, place, signal)
+  const drain = new Drain({ pieces, views, space, sweeper }, place)
+  await drain.follow()
 
   const stopServing = await serve(place, [
     uploads.route(),
@@ -46,6 +62,10 @@ export async function startStoragePeer(place: PeerSurroundings): Promise<Running
     ...relayed.routes(),
     ...codewords.routes(),
     sweeper.route(),
+    challengeRoute(pieces, tags, views, place),
+    mendRoute(pieces, views, combiner.pace, place),
+    reports.route(),
+    ...tags.routes(),
     route(alive, () => ({})),
   ])
   await space.measure()
@@ -53,15 +73,22 @@ export async function startStoragePeer(place: PeerSurroundings): Promise<Running
   const complain = (error: unknown) => place.journal.warn('storage upkeep failed', { reason: messageOf(error) })
   let sweeps = 0
   const sweepPauseMs = () => (sweeps++ === 0 ? firstSweepMs : Math.min(maxSweepPauseMs, place.timings().auditEveryMs))
+  const every = (pauseMs: () => number, task: () => Promise<void>) =>
+    repeat(place.clock, pauseMs, signal, task, complain)
   const upkeep = [
-    repeat(
-      place.clock,
+    every(
       () => measureEveryMs,
-      signal,
       () => space.measure(),
-      complain,
     ),
-    repeat(place.clock, sweepPauseMs, signal, () => sweeper.sweepAll(), complain),
+    every(sweepPauseMs, () => sweeper.sweepAll()),
+    every(
+      () => scrubber.pauseMs(),
+      () => scrubber.pass(),
+    ),
+    every(
+      () => drainEveryMs,
+      () => drain.step(),
+    ),
   ]
   return {
     async stop() {

@@ -7,9 +7,12 @@ import type { VaultId } from '../../crypto/ids.ts'
 import { type Shape, shapeOf } from '../../crypto/segment.ts'
 import type { DiskFile } from '../../network/disk.ts'
 import type { Segment } from '../../network/log/entry.ts'
+import { maxStripesPerCall } from '../../network/pieces/protocol.ts'
+import { runsOf } from '../../network/pieces/windows.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
 
 export const incomingFolder = 'incoming'
+export const piecesFolder = 'pieces'
 
 export interface PieceName {
   vault: VaultId
@@ -19,7 +22,7 @@ export interface PieceName {
 
 type Place = Pick<PeerSurroundings, 'disk' | 'diskKey' | 'random'>
 
-export const pathOf = ({ vault, segment, point }: PieceName) => `pieces/${vault}/${segment.id}.${point}`
+export const pathOf = ({ vault, segment, point }: PieceName) => `${piecesFolder}/${vault}/${segment.id}.${point}`
 
 /** A piece's file is a row of encrypted slots: one for each stripe's block, and then one for the writer's hashes. */
 class Layout {
@@ -73,6 +76,15 @@ export class PieceReader implements AsyncDisposable {
   async hashes(): Promise<Uint8Array | undefined> {
     const { shape, slotBytes, hashSlotBytes } = this.#layout
     return this.#open(shape.stripes, await this.#read(shape.stripes * slotBytes, hashSlotBytes))
+  }
+
+  /** Rereads the whole file, and says whether it is as it was written. `onRead` may hold the reading back. */
+  async isSound(onRead?: (bytes: number) => Promise<void>): Promise<boolean> {
+    for (const { firstStripe, count } of runsOf(this.shape.stripes, maxStripesPerCall)) {
+      if ((await this.blocks(firstStripe, count)).includes(undefined)) return false
+      await onRead?.(count * this.#layout.slotBytes)
+    }
+    return (await this.hashes()) !== undefined
   }
 
   #read(position: number, length: number): Promise<Uint8Array> {

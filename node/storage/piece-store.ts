@@ -23,12 +23,15 @@ interface Row extends Omit<Segment, 'id'> {
   payer: string
   stored_ms: number
   fate: Fate
+  damaged: number
 }
 
 export interface HeldPiece extends PieceName {
   revision: number
   storedMs: number
   fate: Fate
+  /** Whether its file was found damaged or gone. */
+  damaged: boolean
 }
 
 /** A piece on its way in. It holds its room until it is committed or dropped. */
@@ -40,13 +43,26 @@ export interface IncomingPiece {
   close(): Promise<void>
 }
 
-const heldOf = ({ vault, segment: id, point, epoch, k, size, root, revision, stored_ms, fate }: Row): HeldPiece => ({
+const heldOf = ({
+  vault,
+  segment: id,
+  point,
+  epoch,
+  k,
+  size,
+  root,
+  revision,
+  stored_ms,
+  fate,
+  damaged,
+}: Row): HeldPiece => ({
   vault,
   segment: { id, epoch, k, size, root },
   point,
   revision,
   storedMs: stored_ms,
   fate,
+  damaged: damaged === 1,
 })
 
 export const sameSegment = (a: Segment, b: Segment) =>
@@ -62,6 +78,7 @@ export class PieceStore {
   readonly #space: Space
   readonly #ledger: () => Ledger
   readonly #turns = new Turns<string>()
+  onDamage = (_vault: VaultId) => {}
 
   constructor(database: Database, space: Space, place: PeerSurroundings, ledger: () => Ledger) {
     this.#database = database
@@ -84,10 +101,45 @@ export class PieceStore {
     return row && heldOf(row)
   }
 
-  open(vault: VaultId, segment: SegmentId, point: number): Promise<PieceReader> {
+  async open(vault: VaultId, segment: SegmentId, point: number): Promise<PieceReader> {
     const held = this.find(vault, segment, point)
     if (!held) throw new NotFoundError('it does not have the piece')
-    return PieceReader.open(this.#place, held)
+    // In turn, so that a file which is about to appear, or has just been freed, is not taken for lost.
+    return this.#turns.take(pathOf(held), () =>
+      PieceReader.open(this.#place, held).catch((error: unknown) => {
+        if (error instanceof NotFoundError) this.markDamaged(vault, segment, point, true)
+        throw error
+      }),
+    )
+  }
+
+  /** Tells the operator, and through `onDamage` the auditor, of a piece that is newly found damaged. */
+  markDamaged(vault: VaultId, segment: SegmentId, point: number, damaged: boolean): void {
+    const sql = 'UPDATE pieces SET damaged = ?1 WHERE vault = ?2 AND segment = ?3 AND point = ?4 AND damaged != ?1'
+    if (this.#database.run(sql, Number(damaged), vault, segment, point) === 0 || !damaged) return
+    this.#place.journal.warn('a piece is damaged', { vault, segment })
+    this.#place.journal.count('pieces_damaged_total')
+    this.onDamage(vault)
+  }
+
+  /** The segments whose logged piece is known to be damaged. */
+  damagedIn(vault: VaultId, limit: number): SegmentId[] {
+    const sql = "SELECT segment FROM pieces WHERE vault = ? AND damaged AND fate = 'logged' LIMIT ?"
+    return this.#database.all<{ segment: SegmentId }>(sql, vault, limit).map(({ segment }) => segment)
+  }
+
+  /** The pieces of a vault that the log names this peer for, or may yet. */
+  countNeeded(vault: VaultId): number {
+    const sql = "SELECT count(*) AS n FROM pieces WHERE vault = ? AND fate != 'doomed'"
+    return this.#database.get<{ n: number }>(sql, vault)?.n ?? 0
+  }
+
+  /** Takes charge of a file whose row was lost with the database. */
+  adopt(name: PieceName, revision: number, payer: string): void {
+    const bytes = fileBytesOf(name.segment)
+    if (this.find(name.vault, name.segment.id, name.point)) return
+    this.#record(name, revision, bytes, payer)
+    this.#space.give(payer, -bytes, -name.segment.size)
   }
 
   vaults(): VaultId[] {
@@ -102,11 +154,9 @@ export class PieceStore {
   }
 
   /** Up to `limit` pieces that follow `after`, in a fixed order. */
-  page(after: PieceName | undefined, limit: number): HeldPiece[] {
+  page(after: Pick<Row, 'vault' | 'segment' | 'point'> | undefined, limit: number): HeldPiece[] {
     const sql = 'SELECT * FROM pieces WHERE (vault, segment, point) > (?, ?, ?) ORDER BY vault, segment, point LIMIT ?'
-    return this.#database
-      .all<Row>(sql, after?.vault ?? '', after?.segment.id ?? '', after?.point ?? 0, limit)
-      .map(heldOf)
+    return this.#database.all<Row>(sql, after?.vault ?? '', after?.segment ?? '', after?.point ?? 0, limit).map(heldOf)
   }
 
   async receive(name: PieceName, payer: Payer): Promise<IncomingPiece> {
@@ -152,8 +202,9 @@ export class PieceStore {
       throw new ConflictError('it holds another segment with this ID')
     const latest = Math.max(revision, before?.revision ?? 0)
     this.#database.run(
-      `INSERT INTO pieces VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
-       ON CONFLICT DO UPDATE SET revision = excluded.revision, stored_ms = excluded.stored_ms, fate = excluded.fate`,
+      `INSERT INTO pieces VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0)
+       ON CONFLICT DO UPDATE
+       SET revision = excluded.revision, stored_ms = excluded.stored_ms, fate = excluded.fate, damaged = 0`,
       ...[vault, segment.id, point, segment.epoch, segment.k, segment.size, segment.root],
       ...[latest, bytes, payer, Math.floor(this.#place.clock.now()), this.#fateOf(vault, segment.id, point, latest)],
     )

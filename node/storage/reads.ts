@@ -20,8 +20,7 @@ export function readRoute(pieces: PieceStore, views: Views, place: PeerSurroundi
     if (firstStripe + stripes > piece.shape.stripes) throw new InvalidError('the piece has no such stripes')
     const blocks = await piece.blocks(firstStripe, stripes)
     const hashes = withHashes ? await piece.hashes() : undefined
-    if (blocks.includes(undefined) || (withHashes && !hashes))
-      place.journal.warn('a piece is damaged', { vault, segment })
+    if (blocks.includes(undefined) || (withHashes && !hashes)) pieces.markDamaged(vault, segment, point, true)
     place.journal.count('bytes_served_total', stripes * piece.shape.blockBytes)
     // The reader can still use the rest of the piece, and finds the gaps by the writer's hashes.
     return { hashes, body: blocks.map((block) => block ?? new Uint8Array(piece.shape.blockBytes)) }

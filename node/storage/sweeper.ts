@@ -5,7 +5,9 @@ import { type Route, route } from '../../network/rpc.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
 import { Turns } from '../../network/turns.ts'
 import type { Codewords } from './codewords.ts'
+import type { Orphans } from './orphans.ts'
 import type { PieceStore } from './piece-store.ts'
+import type { Reports } from './reports.ts'
 import { hasStanding, type Views } from './views.ts'
 
 /** How long a caller waits for space to be freed. The sweep goes on after that. */
@@ -14,7 +16,9 @@ const sweepWaitMs = 3000
 export interface Holdings {
   pieces: PieceStore
   codewords: Codewords
+  orphans: Orphans
   views: Views
+  reports: Reports
 }
 
 /** Frees what the logs have given up. It acts only on entries that all but one key server signed, never on silence. */
@@ -44,11 +48,22 @@ export class Sweeper {
     })
   }
 
+  /** The vaults of which this peer holds anything. */
+  vaults(): VaultId[] {
+    const { pieces, codewords, orphans } = this.#held
+    return [...new Set([...pieces.vaults(), ...codewords.vaults(), ...orphans.vaults()])]
+  }
+
   async sweepAll(): Promise<void> {
-    const { pieces, codewords, views } = this.#held
-    for (const vault of new Set([...pieces.vaults(), ...codewords.vaults()])) {
-      await views.refresh(vault).catch((error: unknown) => this.#complain(vault, error))
+    const { orphans, views, reports } = this.#held
+    for (const vault of this.vaults()) {
+      await views
+        .refresh(vault)
+        .then(() => orphans.settle(vault, this.#signal))
+        .catch((error: unknown) => this.#complain(vault, error))
+      if (!views.ledger.state(vault)) continue
       await this.#sweep(vault)
+      if (reports.needsHelp(vault)) await reports.askForHelp(vault)
     }
   }
 

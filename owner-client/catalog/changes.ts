@@ -53,13 +53,11 @@ export const relocationSchema = z.object({
 })
 export type Relocation = z.infer<typeof relocationSchema>
 
-/** What the owner alone may set. Neither key decrypts a piece. */
+/** What the owner alone may set. The key decrypts no piece. */
 export const profileSchema = z.object({
   name: z.string().refine(isVaultName, "expected a vault's name").optional(),
   /** Keys the chunking and the chunks' hashes. */
   contentKey: bytesOf(32).optional(),
-  /** Encrypts the audit tokens that writers make. */
-  auditKey: bytesOf(32).optional(),
   /** Where the latest checkpoint's snapshot lies. */
   snapshot: z.array(extentSchema).readonly().optional(),
 })

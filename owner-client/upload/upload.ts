@@ -5,6 +5,7 @@ import { maxLeaseMs } from '../../network/limits.ts'
 import type { Stored } from '../../network/log/entry.ts'
 import { latestEpochNumber, roleOfUser, type VaultState } from '../../network/log/state.ts'
 import { Budget, coalesce } from '../../network/turns.ts'
+import { WriterAudits } from '../audit/writer-audits.ts'
 import type { ChunkList } from '../catalog/changes.ts'
 import { type Shipment, writeEntry } from '../commit.ts'
 import type { Content, Extent } from '../content.ts'
@@ -30,6 +31,7 @@ interface Finished {
 export class Upload implements Shipment, Disposable {
   readonly #vault: OpenVault
   readonly #packer: Packer
+  readonly #audits: WriterAudits
   readonly #stopped = new AbortController()
   readonly #signal: AbortSignal
   readonly #inFlight = new Budget(segmentsInFlight)
@@ -46,6 +48,7 @@ export class Upload implements Shipment, Disposable {
     const { clock, random } = vault.session
     this.#vault = vault
     this.#signal = signal ? AbortSignal.any([signal, this.#stopped.signal]) : this.#stopped.signal
+    this.#audits = new WriterAudits(vault, this.#signal)
     this.#packer = new Packer({
       contentKey: vault.contentKey(),
       random,
@@ -65,6 +68,7 @@ export class Upload implements Shipment, Disposable {
 
   [Symbol.dispose](): void {
     this.#stopped.abort()
+    this.#audits[Symbol.dispose]()
   }
 
   add(source: Source, onBytes?: (bytes: number) => void): Promise<Content> {
@@ -139,7 +143,7 @@ export class Upload implements Shipment, Disposable {
   async #store(sealed: SealedSegment): Promise<Stored> {
     const receipts = await new Placer(this.#vault, sealed, this.#signal).place()
     this.sentBytes += sealed.segment.size
-    return { segment: sealed.segment, receipts }
+    return { segment: sealed.segment, receipts, ...(await this.#audits.prepare(sealed, receipts)) }
   }
 
   resolve(content: Content): Content {

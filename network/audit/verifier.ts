@@ -1,0 +1,45 @@
+import type { PeerId } from '../../crypto/ids.ts'
+import type { Signed } from '../../crypto/signature.ts'
+import type { Holder, Segment } from '../log/entry.ts'
+import { addressOf } from '../log/protocol.ts'
+import type { VaultLog } from '../log/vault-log.ts'
+import type { Pace } from '../pace.ts'
+import { Collector } from '../pieces/collector.ts'
+import type { Surroundings } from '../surroundings.ts'
+import type { Subject } from './protocol.ts'
+import type { Records } from './records.ts'
+import type { TokenStore } from './token-store.ts'
+
+/** The auditor, or a member's device, at work on one vault. It has no key that opens anything. */
+export interface Verifier {
+  /** `certificate` is a device's. The auditor has none. */
+  place: Surroundings & { certificate: Signed | undefined }
+  log: VaultLog
+  records: Records
+  tokens: TokenStore
+  pace: Pace
+  signal: AbortSignal
+}
+
+export function collectorFor({ place, pace, log }: Verifier, segment: Segment, holders: readonly Holder[]): Collector {
+  return new Collector({ line: place, pace, address: addressOf(log.state), segment, holders })
+}
+
+/** Whether the log, as the ledger has it, gives this peer a piece or a codeword of the subject. */
+export function holds(log: VaultLog, subject: Subject, peer: PeerId): boolean {
+  if (typeof subject === 'number')
+    return log.state.epochs.some(({ capsule, holders }) => capsule.epoch === subject && holders.includes(peer))
+  return log.ledger.placement(log.vault, subject)?.holders.some((holder) => holder.peer === peer) ?? false
+}
+
+/** Runs `task` on the items in order, `atOnce` at a time. It ends, and throws the first failure, when all tasks have. */
+export async function forEach<T>(items: Iterable<T>, atOnce: number, task: (item: T) => Promise<void>): Promise<void> {
+  const waiting = Iterator.from(items)
+  const failures: unknown[] = []
+  const work = async () => {
+    for (let next = waiting.next(); !next.done && failures.length === 0; next = waiting.next())
+      await task(next.value).catch((error: unknown) => failures.push(error))
+  }
+  await Promise.all(Array.from({ length: atOnce }, work))
+  if (failures.length > 0) throw failures[0]
+}

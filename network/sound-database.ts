@@ -1,0 +1,34 @@
+import { DamagedError, messageOf } from '../crypto/errors.ts'
+import { Database, type DatabaseOptions } from './database.ts'
+import type { Disk } from './disk.ts'
+
+/** SQLITE_CORRUPT and SQLITE_NOTADB. The low byte of an extended code is the primary one. */
+const damageCodes = [11, 26]
+
+const isDamage = (error: unknown) =>
+  error instanceof DamagedError ||
+  (error instanceof Error && 'errcode' in error && damageCodes.includes(Number(error.errcode) & 0xff))
+
+/** For a database that can be rebuilt. One that is damaged becomes `PATH.damaged`, and an empty one takes its place. */
+export async function openSoundDatabase(
+  disk: Disk,
+  path: string,
+  options: DatabaseOptions,
+  onDamage: (reason: string) => void,
+): Promise<Database> {
+  let database: Database | undefined
+  try {
+    database = new Database(disk, path, options)
+    const verdict = database.get<{ integrity_check: string }>('PRAGMA integrity_check(1)')?.integrity_check
+    if (verdict !== 'ok') throw new DamagedError(`its integrity check says: ${verdict?.replace(/\s+/g, ' ')}`)
+    return database
+  } catch (error) {
+    database?.close()
+    if (!isDamage(error)) throw error
+    onDamage(messageOf(error))
+  }
+  // The journal goes first: SQLite would apply it to the new database.
+  for (const suffix of ['-wal', '-shm']) await disk.remove(path + suffix)
+  await disk.publish(path, `${path}.damaged`)
+  return new Database(disk, path, options)
+}

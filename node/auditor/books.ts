@@ -1,0 +1,147 @@
+import { StrewError } from '../../crypto/errors.ts'
+import type { PeerId, SegmentId, VaultId } from '../../crypto/ids.ts'
+import { openBatch } from '../../network/audit/batches.ts'
+import { isTrusted, openDelegation } from '../../network/audit/delegation.ts'
+import type { Subject } from '../../network/audit/protocol.ts'
+import { Records, recordTables } from '../../network/audit/records.ts'
+import { TokenStore, tokenTables } from '../../network/audit/token-store.ts'
+import type { Database } from '../../network/database.ts'
+import { Ledger, ledgerTables } from '../../network/log/ledger.ts'
+import type { Outcome } from '../../network/log/rules.ts'
+import type { VaultState } from '../../network/log/state.ts'
+import { openSoundDatabase } from '../../network/sound-database.ts'
+import type { PeerSurroundings } from '../../network/surroundings.ts'
+
+const migrations = [
+  `${ledgerTables}${tokenTables}${recordTables}
+  CREATE TABLE founded (only INTEGER PRIMARY KEY, ms INTEGER NOT NULL) STRICT;
+  CREATE TABLE resigned (vault TEXT PRIMARY KEY, seq INTEGER NOT NULL) STRICT;
+  CREATE TABLE sealed (
+    vault TEXT NOT NULL, segment TEXT NOT NULL, seq INTEGER NOT NULL, tokens BLOB NOT NULL, PRIMARY KEY (vault, segment)
+  ) STRICT;
+  CREATE TABLE audited (vault TEXT NOT NULL, subject ANY NOT NULL, ms INTEGER NOT NULL, PRIMARY KEY (vault, subject)) STRICT;
+  CREATE INDEX audited_in_order ON audited (vault, ms);
+  CREATE TABLE lapses (
+    vault TEXT NOT NULL, peer TEXT NOT NULL, kind TEXT NOT NULL, since_ms INTEGER NOT NULL, times INTEGER NOT NULL,
+    PRIMARY KEY (vault, peer, kind)
+  ) STRICT;`,
+]
+
+/** `absent`: from a roll call. `silent`: present at one, and then no answer to a challenge. */
+type LapseKind = 'absent' | 'silent'
+
+/** All that the auditor keeps on its disk. It can be rebuilt from the logs and the pieces. */
+export class Books {
+  readonly database: Database
+  readonly ledger: Ledger
+  readonly tokens: TokenStore
+  readonly #place: PeerSurroundings
+
+  static async open(place: PeerSurroundings): Promise<Books> {
+    const database = await openSoundDatabase(place.disk, 'auditor.db', { migrations, durable: true }, (reason) =>
+      place.journal.warn('the database is damaged: it is set aside, and is rebuilt from the logs', { reason }),
+    )
+    database.run('INSERT OR IGNORE INTO founded VALUES (1, ?)', Math.floor(place.clock.now()))
+    return new Books(database, place)
+  }
+
+  private constructor(database: Database, place: PeerSurroundings) {
+    this.database = database
+    this.#place = place
+    this.tokens = new TokenStore(database, place.diskKey, place.random)
+    this.ledger = new Ledger(database, {
+      keepsHistory: false,
+      needsSecrets: false,
+      onEntry: (one) => this.#follow(one),
+    })
+  }
+
+  #follow({ body, state, changed }: Outcome): void {
+    const { database } = this
+    const { id: vault } = state
+    const { seq, timeMs, actions } = body
+    // Tokens from before these books, or from before the vault was last forgotten, may have been spent.
+    const sql =
+      'SELECT 1 FROM founded WHERE ms <= ? AND NOT EXISTS (SELECT 1 FROM resigned WHERE vault = ? AND seq >= ?)'
+    const takesTokens = state.auditor?.peer === this.#place.transport.self && database.get(sql, timeMs, vault, seq)
+    for (const action of actions) {
+      if (action.type === 'epoch') this.markAudited(vault, action.epoch.capsule.epoch, timeMs)
+      if (action.type !== 'store') continue
+      for (const { segment, tokens } of action.stored) {
+        this.markAudited(vault, segment.id, timeMs)
+        if (tokens && takesTokens)
+          database.run('INSERT INTO sealed VALUES (?, ?, ?, ?)', vault, segment.id, seq, tokens)
+      }
+    }
+    for (const { id, status } of changed.values()) {
+      if (status !== 'gone') continue
+      database.run('DELETE FROM audited WHERE vault = ? AND subject = ?', vault, id)
+      for (const table of ['sealed', 'batches'])
+        database.run(`DELETE FROM ${table} WHERE vault = ? AND segment = ?`, vault, id)
+    }
+    const firstEpoch = state.epochs[0]?.capsule.epoch ?? 0
+    // Numbers sort before text, so this concerns epochs alone.
+    database.run('DELETE FROM audited WHERE vault = ? AND subject < ?', vault, firstEpoch)
+  }
+
+  /** Opens the tokens that the writers of these segments made for this auditor, where they can be trusted. */
+  async unsealTokens(state: VaultState, segments: readonly SegmentId[]): Promise<void> {
+    const { id: vault, auditor } = state
+    let auditKey: ReturnType<typeof openDelegation> | undefined
+    for (const id of segments) {
+      const sql = 'DELETE FROM sealed WHERE vault = ? AND segment = ? RETURNING seq, tokens'
+      const [row] = this.database.all<{ seq: number; tokens: Uint8Array }>(sql, vault, id)
+      const segment = this.ledger.placement(vault, id)
+      if (!row || !segment || !auditor || !isTrusted(state, row.seq)) continue
+      try {
+        auditKey ??= openDelegation(this.#place.identity, vault, auditor)
+        this.tokens.keep(vault, id, await openBatch(row.tokens, await auditKey, vault, segment), row.seq)
+      } catch (error) {
+        if (!(error instanceof StrewError)) throw error
+        this.#place.journal.warn("cannot use a writer's tokens", { vault, segment: id, reason: error.message })
+      }
+    }
+  }
+
+  markAudited(vault: VaultId, subject: Subject, atMs: number): void {
+    this.database.run('INSERT OR REPLACE INTO audited VALUES (?, ?, ?)', vault, subject, Math.floor(atMs))
+  }
+
+  /** The subjects that were last audited by `byMs`, the longest ago first. */
+  auditedBy(vault: VaultId, byMs: number, limit: number): Subject[] {
+    const sql = 'SELECT subject FROM audited WHERE vault = ? AND ms <= ? ORDER BY ms LIMIT ?'
+    return this.database.all<{ subject: Subject }>(sql, vault, byMs, limit).map(({ subject }) => subject)
+  }
+
+  lapses(vault: VaultId, kind: LapseKind): Map<PeerId, { sinceMs: number; times: number }> {
+    const sql = 'SELECT peer, since_ms AS sinceMs, times FROM lapses WHERE vault = ? AND kind = ?'
+    const rows = this.database.all<{ peer: PeerId; sinceMs: number; times: number }>(sql, vault, kind)
+    return new Map(rows.map(({ peer, ...lapse }) => [peer, lapse]))
+  }
+
+  /** Counts a lapse for each peer in `lapsed`, and ends those of the peers for which `isOver` holds. */
+  noteLapses(vault: VaultId, kind: LapseKind, lapsed: readonly PeerId[], isOver: (peer: PeerId) => boolean): void {
+    const { database } = this
+    database.transaction(() => {
+      for (const peer of this.lapses(vault, kind).keys()) {
+        if (!lapsed.includes(peer) && isOver(peer))
+          database.run('DELETE FROM lapses WHERE vault = ? AND peer = ? AND kind = ?', vault, peer, kind)
+      }
+      const sql = 'INSERT INTO lapses VALUES (?, ?, ?, ?, 1) ON CONFLICT DO UPDATE SET times = times + 1'
+      for (const peer of lapsed) database.run(sql, vault, peer, kind, Math.floor(this.#place.clock.now()))
+    })
+  }
+
+  forget(vault: VaultId): void {
+    const { database } = this
+    database.transaction(() => {
+      const seq = this.ledger.state(vault)?.head.seq ?? 0
+      const sql = 'INSERT INTO resigned VALUES (?, ?) ON CONFLICT DO UPDATE SET seq = max(seq, excluded.seq)'
+      if (seq > 0) database.run(sql, vault, seq)
+      this.ledger.forget(vault)
+      new Records(database, vault).forget()
+      for (const table of ['sealed', 'batches', 'audited', 'lapses'])
+        database.run(`DELETE FROM ${table} WHERE vault = ?`, vault)
+    })
+  }
+}

@@ -1,0 +1,179 @@
+import { kindOf, messageOf } from '../../crypto/errors.ts'
+import type { PeerId, VaultId } from '../../crypto/ids.ts'
+import { shapeOf } from '../../crypto/segment.ts'
+import { audit } from '../../network/audit/audit.ts'
+import type { Subject } from '../../network/audit/protocol.ts'
+import { Records } from '../../network/audit/records.ts'
+import { callRoll, holdersOf, noteRoll, type Roll } from '../../network/audit/roll-call.ts'
+import type { Verifier } from '../../network/audit/verifier.ts'
+import { majorityOf, type Placement } from '../../network/log/state.ts'
+import { VaultLog } from '../../network/log/vault-log.ts'
+import type { Pace } from '../../network/pace.ts'
+import { gather, nameOf } from '../../network/quorum.ts'
+import { repair } from '../../network/repair/repair.ts'
+import { tidy } from '../../network/repair/tidy.ts'
+import { alive, call, RefusedPeerError } from '../../network/rpc.ts'
+import type { PeerSurroundings } from '../../network/surroundings.ts'
+import type { Books } from './books.ts'
+
+/** One round audits no more than this, so a large vault is audited in turn and its repairs never wait long. */
+const maxPieceBytesPerRound = 256 * 2 ** 20
+const maxSubjectsPerRound = 1000
+const maxEpochsPerRound = 8
+/** After this a round starts no more repairs. The next looks again at what is nearest to loss. */
+const maxRepairingMs = 5 * 60_000
+/** A peer that answers roll calls and not challenges counts as absent after so many audits in a row. */
+const maxSilences = 3
+const firstRetryMs = 2000
+const maxRetryMs = 86_400_000
+
+/** Looks after one vault: calls the roll, audits what is due, repairs, and frees what was abandoned. */
+export class Keeper {
+  readonly verifier: Verifier
+  /** Storage peers that asked to be heard, although the log may give them nothing. */
+  readonly callers = new Set<PeerId>()
+  readonly #books: Books
+  readonly #place: PeerSurroundings
+  readonly #vault: VaultId
+  /** Repairs that moved data in vain. They wait twice as long each time, or until an absent peer is back. */
+  readonly #setbacks = new Map<Subject, { waitMs: number; untilMs: number }>()
+  #lastUnmet = ''
+
+  constructor(books: Books, place: PeerSurroundings, vault: VaultId, pace: Pace, signal: AbortSignal) {
+    this.#books = books
+    this.#place = place
+    this.#vault = vault
+    this.verifier = {
+      place: { ...place, certificate: undefined },
+      log: new VaultLog(place, books.ledger, vault, undefined),
+      records: new Records(books.database, vault),
+      tokens: books.tokens,
+      pace,
+      signal,
+    }
+  }
+
+  /** `over`: the vault is purged, or this peer is not its auditor. `more`: repairs were left for the next round. */
+  async round(): Promise<'done' | 'more' | 'over'> {
+    const { log, signal } = this.verifier
+    // This comes first, so that an auditor which is itself cut off counts nobody as absent.
+    const state = await log.sync().catch(async (error: unknown) => {
+      if (kindOf(error) !== 'denied' || !(await this.#isWelcome())) throw error
+    })
+    if (!state || state.removal?.purged || state.auditor?.peer !== this.#place.transport.self) return 'over'
+    const holders = holdersOf(state, log.ledger.placements(this.#vault))
+    const asked = [...holders, ...this.callers]
+    this.callers.clear()
+    const roll = await callRoll(this.#place, state, asked, signal)
+    this.#noteAbsences(roll, holders)
+    noteRoll(this.verifier, roll)
+    const { voided, purged } = await tidy(this.#place, log, roll, signal)
+    if (purged) return 'over'
+    if (voided.length > 0) this.#place.journal.info('voided uploads', { vault: this.#vault, segments: voided.length })
+    await this.#audit(roll, holders)
+    return this.#repair(roll)
+  }
+
+  /** Tells a dismissal from key servers that refuse this peer's own proof, which may pass. */
+  async #isWelcome(): Promise<boolean> {
+    const { signal } = this.verifier
+    const servers = this.#books.ledger.state(this.#vault)?.committee.servers ?? []
+    const { replies } = await gather(servers, (server) => call(this.#place, server, alive, {}, { signal }))
+    return replies.length >= majorityOf(servers)
+  }
+
+  #about(peer: PeerId) {
+    return { vault: this.#vault, peer: nameOf(this.#place.directory, peer) }
+  }
+
+  #noteAbsences({ absent, present }: Roll, holders: ReadonlySet<PeerId>): void {
+    const { journal } = this.#place
+    const before = this.#books.lapses(this.#vault, 'absent')
+    const missed = [...absent.keys()].filter((peer) => holders.has(peer))
+    for (const peer of missed.filter((peer) => !before.has(peer)))
+      journal.info('a holder is absent', { ...this.#about(peer), reason: messageOf(absent.get(peer)) })
+    for (const peer of [...before.keys()].filter((peer) => present.has(peer))) {
+      journal.info('a holder is back', this.#about(peer))
+      this.#setbacks.clear()
+    }
+    this.#books.noteLapses(this.#vault, 'absent', missed, () => true)
+  }
+
+  async #audit(roll: Roll, holders: ReadonlySet<PeerId>): Promise<void> {
+    const { clock, journal, timings } = this.#place
+    const { log } = this.verifier
+    const vault = this.#vault
+    const startMs = clock.now()
+    const due = this.#books.auditedBy(vault, startMs - timings().auditEveryMs, maxSubjectsPerRound)
+    if (due.length === 0) return
+    const epochs = log.state.epochs.filter(({ capsule }) => due.includes(capsule.epoch)).slice(0, maxEpochsPerRound)
+    const segments: Placement[] = []
+    let bytes = 0
+    for (const subject of due) {
+      const segment = typeof subject === 'string' && log.ledger.placement(vault, subject)
+      if (!segment || bytes >= maxPieceBytesPerRound) continue
+      segments.push(segment)
+      bytes += shapeOf(segment).pieceBytes
+    }
+    await this.#books.unsealTokens(
+      log.state,
+      segments.map(({ id }) => id),
+    )
+    const audited: Subject[] = []
+    const onAudited = (subject: Subject) => void audited.push(subject)
+    const { checked, checkedPieces, findings, silent } = await audit(this.verifier, {
+      roll,
+      segments,
+      epochs,
+      onAudited,
+    })
+    this.#books.database.transaction(() => {
+      for (const subject of audited) this.#books.markAudited(vault, subject, startMs)
+      this.#books.noteLapses(vault, 'silent', [...silent.keys()], (peer) => checked.has(peer) || !holders.has(peer))
+    })
+    for (const { subject, peer, reason } of findings)
+      journal.warn('a holder failed an audit', { ...this.#about(peer), subject, reason })
+    journal.count('audited_pieces_total', checkedPieces)
+    journal.count('audit_failures_total', findings.length)
+  }
+
+  /** The peers that are no longer waited for. One whose proof was refused gets no grace. */
+  #gone({ absent }: Roll): Map<PeerId, string> {
+    const dueMs = this.#place.clock.now() - this.#place.timings().repairGraceMs
+    const gone = new Map<PeerId, string>()
+    for (const [peer, { sinceMs, times }] of this.#books.lapses(this.#vault, 'silent'))
+      if (times >= maxSilences && sinceMs <= dueMs) gone.set(peer, 'it does not answer challenges')
+    for (const [peer, { sinceMs }] of this.#books.lapses(this.#vault, 'absent')) {
+      const error = absent.get(peer)
+      if (error instanceof RefusedPeerError) gone.set(peer, `it is refused: ${error.message}`)
+      else if (sinceMs <= dueMs) gone.set(peer, 'it was absent for longer than repair.grace')
+    }
+    return gone
+  }
+
+  async #repair(roll: Roll): Promise<'done' | 'more'> {
+    const { clock, journal, directory } = this.#place
+    const vault = this.#vault
+    const endMs = clock.elapsed() + maxRepairingMs
+    const { rebuilt, unmet } = await repair(this.verifier, {
+      roll,
+      gone: this.#gone(roll),
+      admits: (subject) => clock.elapsed() < endMs && (this.#setbacks.get(subject)?.untilMs ?? 0) <= clock.elapsed(),
+      onRebuilt({ subject, from, to, cause }) {
+        const peers = { from: from ? nameOf(directory, from) : undefined, to: nameOf(directory, to) }
+        journal.info('repaired', { vault, subject, ...peers, cause })
+        journal.count('repairs_total')
+      },
+    })
+    const futile = new Set(unmet.filter((one) => one.futile).map(({ subject }) => subject))
+    for (const { subject } of rebuilt) if (!futile.has(subject)) this.#setbacks.delete(subject)
+    for (const subject of futile) {
+      const waitMs = Math.min(maxRetryMs, 2 * (this.#setbacks.get(subject)?.waitMs ?? firstRetryMs / 2))
+      this.#setbacks.set(subject, { waitMs, untilMs: clock.elapsed() + waitMs })
+    }
+    const reason = unmet[0]?.reason ?? ''
+    if (reason && reason !== this.#lastUnmet) journal.warn('cannot repair', { vault, subjects: unmet.length, reason })
+    this.#lastUnmet = reason
+    return clock.elapsed() < endMs ? 'done' : 'more'
+  }
+}

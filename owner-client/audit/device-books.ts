@@ -1,0 +1,43 @@
+import { deriveKey } from '../../crypto/hash.ts'
+import { Records, recordTables } from '../../network/audit/records.ts'
+import { TokenStore, tokenTables } from '../../network/audit/token-store.ts'
+import type { Verifier } from '../../network/audit/verifier.ts'
+import { Database } from '../../network/database.ts'
+import { openSoundDatabase } from '../../network/sound-database.ts'
+import type { OpenVault } from '../open-vault.ts'
+import type { Session } from '../session.ts'
+
+const path = 'audits.db'
+/** Durable, since a token that a power cut brought back would be used twice. */
+const options = { migrations: [tokenTables + recordTables], durable: true }
+
+/** Skips the integrity check, which reads the whole file. */
+export const openBooks = ({ disk }: Session) => new Database(disk, path, options)
+
+export function tokenStoreOf({ identity, random }: Session, database: Database): TokenStore {
+  return new TokenStore(database, deriveKey(identity.exportSeed(), 'token store'), random)
+}
+
+/** Runs `work` with this device as a vault's verifier. */
+export async function asVerifier<T>(
+  vault: OpenVault,
+  signal: AbortSignal | undefined,
+  work: (verifier: Verifier) => Promise<T>,
+): Promise<T> {
+  const { session, log } = vault
+  const database = await openSoundDatabase(session.disk, path, options, (reason) =>
+    vault.warn(`this device's ${path} is damaged (${reason}). It is set aside, and audits make new tokens.`),
+  )
+  try {
+    return await work({
+      place: session,
+      log,
+      records: new Records(database, vault.id),
+      tokens: tokenStoreOf(session, database),
+      pace: session.readPace,
+      signal: signal ?? new AbortController().signal,
+    })
+  } finally {
+    database.close()
+  }
+}
