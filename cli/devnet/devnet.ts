@@ -26,7 +26,7 @@ import { inTurn, removeAtExit } from './processes.ts'
 export type { DevnetEvent }
 
 const defaultCounts: Record<Role, number> = { storage: 8, keyserver: 5, auditor: 1 }
-export const maxPeersOfRole = 128
+const maxPeersOfRole = 128
 
 export interface DevnetOptions {
   /** Whether the daemons and TPMs that this object starts die with this process, however it ends. */

@@ -32,7 +32,7 @@ export type StateReport = z.infer<typeof stateReportSchema>
 export const stateReportFile = new Armour('state report', stateReportSchema)
 export const stateReportData = hash('state report')
 
-export const applicationSchema = z.object({
+const applicationSchema = z.object({
   /** A new peer shows a token, and a client's device its papers. A peer that renews is known by its connection. */
   token: bytesOf(secretBytes).optional(),
   papers: clientPapersSchema.optional(),
@@ -66,7 +66,7 @@ export const checkInSchema = z.object({ addresses: addressesSchema, state: z.str
 export type CheckIn = z.infer<typeof checkInSchema>
 
 /** The user is whoever asks: the connection is made with their root key. */
-export const redemptionSchema = z.object({ token: signedSchema, secret: bytesOf(secretBytes) })
+const redemptionSchema = z.object({ token: signedSchema, secret: bytesOf(secretBytes) })
 export type Redemption = z.infer<typeof redemptionSchema>
 
 export const welcomeSchema = z.object({ admission: signedSchema, policy: signedSchema })

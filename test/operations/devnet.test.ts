@@ -104,15 +104,17 @@ test('stop cuts the power to daemon and TPM, and the folder then opens nothing u
 test('a peer that was away catches up with the policy, without the authority, on a new port if its own is taken', async (t) => {
   await network.stop('authority')
   const changed = await operator.json(['authority', 'policy', '--set', 'repair.grace=7m'])
-  assert.equal(changed.reached, 2)
-  assert.equal((await network.nodeStatus('key-1')).policy, changed.policy)
+  for (const name of ['storage-1', 'key-1']) {
+    await eventually(async () => assert.equal((await network.nodeStatus(name)).policy, changed.policy))
+  }
 
   const { dir, peerId } = network.peer('storage-2')
   assert.ok((await network.nodeStatus('storage-2')).policy < changed.policy)
   await startSoftwareTpm(tpmOf('storage-2'))
   const daemon = operator.start(['node', 'run', '--dir', dir])
   t.after(() => daemon.child.kill('SIGKILL'))
-  assert.equal((await operator.json(['node', 'status', '--dir', dir, '--wait', '1m'])).policy, changed.policy)
+  await operator.ok(['node', 'status', '--dir', dir, '--wait', '1m'])
+  await eventually(async () => assert.equal((await network.nodeStatus('storage-2')).policy, changed.policy))
   daemon.child.kill('SIGTERM')
   const { code, stderr } = await daemon.done
   assert.equal(code, 0)

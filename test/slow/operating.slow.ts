@@ -2,7 +2,7 @@ import assert from 'node:assert/strict'
 import { spawnSync } from 'node:child_process'
 import { appendFileSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
-import { join } from 'node:path'
+import { join, resolve } from 'node:path'
 import { test } from 'node:test'
 import { seededRandom } from '../../crypto/random.ts'
 import { stopSoftwareTpm } from '../../network/tpm/software/swtpm.ts'
@@ -12,13 +12,13 @@ import { Namespace, provideNetworkTools, withoutNamespaces } from '../support/na
 const manual = readFileSync(join(import.meta.dirname, '../../docs/operating.md'), 'utf8')
 const passphrase = 'a passphrase for one test'
 
-/** The manual's command that starts with these words, with its example values replaced, and where its output goes. */
+/** The manual's command that starts with these words, with its example values replaced, and the file that it redirects. */
 function fromManual(start, values = {}) {
   const lines = manual.split('\n').map((line) => line.replace(/^sudo -u strew /, ''))
   const line = lines.find((candidate) => candidate.startsWith(`strew ${start}`))
   assert.ok(line, `docs/operating.md has no command that starts with "strew ${start}"`)
-  const [command, output] = line.split(/ >>? /).map((part) => part.split(' ').map((word) => values[word] ?? word))
-  return { args: command.slice(1), output: output?.[0] }
+  const [command, file] = line.split(/ (?:<|>>?) /).map((part) => part.split(' ').map((word) => values[word] ?? word))
+  return { args: command.slice(1), [line.includes(' < ') ? 'input' : 'output']: file?.[0] }
 }
 
 /** Hosts on one switch. They share a working folder, which stands for the operator who carries files between them. */
@@ -38,9 +38,9 @@ async function buildSite(t, stack) {
       env: { ...folders, STREW_AUTHORITY_PASSPHRASE: passphrase },
     })
     const follow = async (start, values = {}, more = []) => {
-      const { args, output } = fromManual(start, values)
-      const result = await strew.ok([...args, ...more])
-      if (output) appendFileSync(output.startsWith('/') ? output : join(cwd, output), result.stdout)
+      const { args, input, output } = fromManual(start, values)
+      const result = await strew.ok([...args, ...more], { input: input && readFileSync(join(cwd, input)) })
+      if (output) appendFileSync(resolve(cwd, output), result.stdout)
       return result
     }
     const serve = (start) => {
@@ -89,9 +89,10 @@ function canDial({ namespace }, host, port) {
 
 const name = 'a network built from the manual works through NAT and a partition, with its authority off'
 
-test(name, { skip: withoutNamespaces }, async (t) => {
+test(name, { skip: withoutNamespaces, timeout: 600_000 }, async (t) => {
   provideNetworkTools()
-  await using stack = new AsyncDisposableStack()
+  const stack = new AsyncDisposableStack()
+  t.after(() => stack.disposeAsync())
   const { cwd, plug, plugBehindNat } = await buildSite(t, stack)
   const [authority, laptop] = [await plug('authority', 1), await plug('laptop', 2)]
   const [oslo, bergen, narvik] = [await plug('oslo', 11), await plug('bergen', 12), await plug('narvik', 13)]
