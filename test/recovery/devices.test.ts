@@ -6,6 +6,7 @@ import { addressOf, logMethods } from '../../network/log/protocol.ts'
 import { accountMethods, proveRootKey } from '../../network/recovery/protocol.ts'
 import { call } from '../../network/rpc.ts'
 import { deposit, keepAdmission, newestBar } from '../../owner-client/recovery/account.ts'
+import { barInEveryVault } from '../../owner-client/recovery/bar.ts'
 import { standingFor } from '../../owner-client/recovery/new-device.ts'
 import { LocalNetwork } from '../support/local-network.ts'
 import { admitted, guestOf, keyServersOf, kind, newKey, recovered } from './users.ts'
@@ -36,6 +37,8 @@ test('a user who owns nothing is recovered after every key server has been repla
   const again = await recovered(network, reader)
   assert.deepEqual(Buffer.from(again.admission.body), Buffer.from(reader.admission.body))
   assert.equal(await text(again, 'lab'), 'shared')
+  // The DHT still names the servers that are gone, and the vault's log accounts for them.
+  assert.deepEqual(await (await recovered(network, reader, { barOthers: true })).bar(), [vault.info.id])
 })
 
 test('only the root key gets the admission, and nobody else can replace it or sign a bar', async () => {
@@ -94,6 +97,10 @@ test('a bar holds at once in owned, shared and removed vaults, and closes their 
   assert.equal(await text(fresh, 'later'), 'later')
   assert.equal((await newestBar(friend.session, old.user)).generation, fresh.generation)
   assert.equal(await newestBar(friend.session, friend.user), undefined)
+
+  // The device still has a log in which its user is a member.
+  await later.unshare(old.user)
+  assert.equal((await fresh.bar()).length, 3)
 })
 
 test('bars keep their order whatever the clocks say, and a device recovered between two works until the second', async () => {
@@ -122,11 +129,17 @@ test('a vault that was out of reach fails the bar, the others are done, and a se
   await network.stop(...away)
 
   const fresh = await recovered(network, old, { barOthers: true })
-  await assert.rejects(fresh.bar(), kind('unavailable', new RegExp(`in 1 of .* not yet in 1:\n  vault ${far.info.id}`)))
+  await assert.rejects(fresh.bar(), kind('unavailable', new RegExp(`in 1 of .* not in all:\n  vault ${far.info.id}`)))
   assert.equal(fresh.session.ledger.state(near.info.id).bars.length, 1)
   for (const server of away) await network.start(server)
   // They missed the bar, and must have learnt of it before their first answer.
   for (const server of away) await assert.rejects(call(old.session, server, logMethods.vaults, {}), barred)
+
+  await network.stop(...keyServersOf(network))
+  await network.add('keyserver')
+  const blind = network.client({ like: fresh })
+  await assert.rejects(barInEveryVault(blind, fresh.record), kind('unavailable', /kept a vault of yours/))
+  for (const server of far.info.keyServers) await network.start(server)
 
   const again = await recovered(network, old, { barOthers: true })
   assert.equal((await again.bar()).length, 2)

@@ -3,6 +3,8 @@ import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { DatabaseSync } from 'node:sqlite'
 import { after, test } from 'node:test'
+import { startSoftwareTpm } from '../../network/tpm/software/swtpm.ts'
+import { developmentVendor } from '../../network/tpm/software/vendor.ts'
 import { initClient } from '../../owner-client/init.ts'
 import { openClient } from '../../owner-client/open-client.ts'
 import { recoverClient } from '../../owner-client/recovery/recover.ts'
@@ -110,4 +112,17 @@ test('a database from a newer Strew is refused and left as it is', async () => {
     await assert.rejects(openClient(first), kind('invalid', new RegExp(`${file} has format 99`)))
     assert.ok(readFileSync(path).equals(before))
   }
+})
+
+test('under clients=attested, init, recover and later commands show a quote, and get nowhere without a TPM', async (t) => {
+  await network.start('authority')
+  await network.operator.ok(['authority', 'policy', '--set', 'clients=attested'])
+  const swtpm = await startSoftwareTpm(network.scratch())
+  t.after(() => swtpm.stop())
+  await (await developmentVendor(join(network.folder, 'vendor'))).manufacture(swtpm.tcti)
+  const device = { ...emptyHome(), tpm: swtpm.tcti }
+  const user = await initClient(await network.invite(), device)
+  assert.deepEqual([await vaultsIn(device), device.warnings], [[], []])
+  assert.equal((await recoverClient(invitation, user, { ...device, barOtherDevices: true })).user, user.user)
+  await assert.rejects(vaultsIn({ ...device, tpm: `swtpm:path=${join(network.scratch(), 'none')}` }), /TPM/)
 })
