@@ -70,7 +70,7 @@ export async function startClient(home: string, keys: DeviceKeys, options: OpenO
 export async function depositOnce({ session, user }: Client, home: string, { keptAdmission }: DeviceKeys) {
   if (!keptAdmission || (await isDeposited(home))) return
   try {
-    await deposit(session, user, [{ kind: 'admission', signed: keptAdmission }])
+    await deposit(session, user, [{ kind: 'admission', signed: keptAdmission }], { hurried: true })
     await markDeposited(home)
   } catch (error) {
     if (!(error instanceof StrewError)) throw error

@@ -55,9 +55,9 @@ export async function fetchAccount(asker: Asker, rootKey: SigningKey): Promise<A
   const user = userIdOf(rootKey.publicKey)
   const asked = await canvass(asker, {
     subject: user,
-    async ask(server, signal) {
+    async ask(server) {
       const request = { user, proof: proveRootKey(rootKey, server, asker.transport.self) }
-      return openRecordsOf(user, (await call(asker, server, accountMethods.fetch, request, { signal })).records)
+      return openRecordsOf(user, (await call(asker, server, accountMethods.fetch, request)).records)
     },
   })
   return { ...accountIn(asker, asked), silent: asked.failures }
@@ -79,14 +79,18 @@ export function keepAdmission(rootKey: SigningKey, admission: Signed): AccountRe
   return { kind: 'admission', signed: keptAdmission.sign(rootKey, { user: userIdOf(rootKey.publicKey), admission }) }
 }
 
-/** Gives the records to every key server. Those in `awaited` get their full time, and the others may be cut short. */
-export function deposit(line: Line, user: UserId, records: AccountRecord[], awaited: readonly PeerId[] = []) {
+/** Gives the records to every key server. When `hurried`, the slow ones are left to copy them from their fellows. */
+export function deposit(
+  line: Line,
+  user: UserId,
+  records: AccountRecord[],
+  { also = [], hurried = false }: { also?: readonly PeerId[]; hurried?: boolean } = {},
+) {
   return canvass(line, {
     subject: user,
-    also: awaited,
-    ask: (server, signal) =>
-      call(line, server, accountMethods.deposit, { records }, awaited.includes(server) ? {} : { signal }),
-    suffices: () => true,
+    also,
+    ask: (server, signal) => call(line, server, accountMethods.deposit, { records }, { signal }),
+    suffices: () => hurried,
   })
 }
 

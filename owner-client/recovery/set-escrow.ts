@@ -8,7 +8,14 @@ import { majorityOf } from '../../network/log/state.ts'
 import { rankPeers } from '../../network/placement.ts'
 import { describeFailures, type Failure, gather, shortfall } from '../../network/quorum.ts'
 import { escrowMethods } from '../../network/recovery/protocol.ts'
-import { type EscrowDeal, escrowCard, escrowDeal, escrowNameOf, maxNames } from '../../network/recovery/records.ts'
+import {
+  type AccountRecord,
+  type EscrowDeal,
+  escrowCard,
+  escrowDeal,
+  escrowNameOf,
+  maxNames,
+} from '../../network/recovery/records.ts'
 import { call } from '../../network/rpc.ts'
 import type { Session } from '../session.ts'
 import { notReady } from '../upload/roster.ts'
@@ -110,9 +117,10 @@ export async function escrowRootKey(session: Session, escrowed: Escrowed, terms:
   }
 }
 
-async function publish(session: Session, records: Parameters<typeof deposit>[2], deal: EscrowDeal, old?: EscrowDeal) {
+async function publish(session: Session, records: AccountRecord[], deal: EscrowDeal, old?: EscrowDeal) {
   const { directory } = session
-  const { replies, failures } = await deposit(session, deal.user, records, [...deal.servers, ...(old?.servers ?? [])])
+  const also = [...deal.servers, ...(old?.servers ?? [])]
+  const { replies, failures } = await deposit(session, deal.user, records, { also })
   const reached = replies.filter(({ peer }) => deal.servers.includes(peer)).length
   const needed = deal.commitments.length
   if (reached < needed) {
