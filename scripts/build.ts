@@ -3,11 +3,13 @@ import { rmSync } from 'node:fs'
 import { join } from 'node:path'
 import { build } from 'esbuild'
 import { assemble } from './assemble.ts'
+import { bundlePage } from './bundle-page.ts'
 
 const root = join(import.meta.dirname, '..')
 
 assemble(join(root, 'crypto/erasure/assembly/kernel.ts'))
 assemble(join(root, 'crypto/assembly/gear.ts'))
+await bundlePage(root)
 
 rmSync(join(root, 'dist'), { recursive: true, force: true })
 await build({

@@ -43,16 +43,26 @@ async function serve(options: Options): Promise<void> {
   const { openClient } = await import('../../owner-client/open-client.ts')
   const { AccessKeys } = await import('../../owner-client/gateway/access-keys.ts')
   const { startGateway } = await import('../../owner-client/gateway/server.ts')
+  const { ConsoleService } = await import('../../owner-client/console/index.ts')
   await runUntilSignalled(async (journal, signal) => {
     await using client = await openClient({ onWarning: ({ message }) => journal.warn(message) })
-    await using gateway = await startGateway({ client, listen, tls, domains: options.domain })
+    using webConsole = new ConsoleService(client)
+    await using gateway = await startGateway({
+      client,
+      listen,
+      tls,
+      domains: options.domain,
+      console: webConsole.attach,
+    })
     if (gateway.exposed && !tls) {
       warn(
         `other machines can reach ${gateway.url}, and without TLS your files cross the network unencrypted.\n` +
           'Add --tls-cert and --tls-key, or listen on 127.0.0.1.',
       )
     }
-    report(options, { endpoint: gateway.url }, ({ endpoint }) => [`S3 endpoint: ${endpoint}`])
+    // A certificate is for a name, and not for the address.
+    const urls = { endpoint: gateway.url, console: webConsole.signInUrl(gateway.url, tls && options.domain?.[0]) }
+    report(options, urls, () => [`S3 endpoint: ${urls.endpoint}`, `Web console: ${urls.console}`])
     if ((await new AccessKeys(client.session).list()).length === 0) {
       tell('S3 clients need an access key. Make one with: strew gateway key create')
     }
@@ -63,7 +73,7 @@ async function serve(options: Options): Promise<void> {
 export function register(program: Command): void {
   const gateway = program
     .command('gateway')
-    .description('serve your vaults as S3 buckets until stopped')
+    .description('serve your vaults as S3 buckets and in a web console, until stopped')
     .option('--listen <host:port>', 'where to listen; port 0 takes a free one', defaultListen)
     .option('--tls-cert <file>', 'serve HTTPS with this certificate chain, in PEM')
     .option('--tls-key <file>', "the certificate's private key, in PEM")
