@@ -20,6 +20,7 @@ export const maxListedPeers = 64
 /** A round is spent whenever one side turns out to have a newer policy. */
 const maxChallengeRounds = 8
 const answerLimitMs = 10_000
+const minChallengeLimitMs = 15_000
 const maxChallengeLimitMs = 60_000
 
 const requestSchema = z.discriminatedUnion('type', [
@@ -170,7 +171,7 @@ export class Control {
     for (let round = 0; round < maxChallengeRounds; round++) {
       const { policy, signed } = present(own.policies.held)
       const nonce = own.nonce()
-      const limitMs = Math.min(maxChallengeLimitMs, Math.max(answerLimitMs, policy.timings.attestEveryMs))
+      const limitMs = Math.min(maxChallengeLimitMs, Math.max(minChallengeLimitMs, policy.timings.attestEveryMs))
       const request: Request = {
         type: 'challenge',
         nonce,

@@ -23,7 +23,7 @@ import type { Caller } from '../transport.ts'
 /** A TPM that the authority has certified. */
 export interface Attester {
   certificate: Signed
-  /** A quote of `policy.selection` over 32 bytes, with its logs. The host makes one call at a time. */
+  /** A quote of `policy.selection` over 32 bytes, with its logs. The host waits for one call at a time. */
   evidence(qualifyingData: Uint8Array, policy: Policy): Promise<Evidence>
 }
 

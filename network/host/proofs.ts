@@ -13,7 +13,7 @@ import type { Policy } from '../membership/policy.ts'
 export const nonceBytes = 32
 const maxTreeHeight = 12
 const maxWaitingChallenges = 2 ** maxTreeHeight
-const quoteLimitMs = 6000
+const quoteLimitMs = 12_000
 
 /** Evidence, and the path from one challenge to the Merkle root that its quote signs. */
 export const proofSchema = z.object({

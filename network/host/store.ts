@@ -4,6 +4,8 @@ import { Database } from '../database.ts'
 import type { Disk } from '../disk.ts'
 
 const path = 'network.db'
+const maxOpenAttempts = 20
+const sqliteBusy = 5
 const sqliteCorrupt = 11
 const sqliteNotADatabase = 26
 
@@ -19,15 +21,27 @@ const migrations = [
    CREATE INDEX topics_by_due ON topics (due_ms);`,
 ]
 
+/** The low byte of an extended result code is the primary one. */
+function sqliteCodeOf(error: unknown): number | undefined {
+  return error instanceof Error && 'errcode' in error ? Number(error.errcode) & 0xff : undefined
+}
+
 export function isDamagedStore(error: unknown): boolean {
-  const code = error instanceof Error && 'errcode' in error ? error.errcode : undefined
+  const code = sqliteCodeOf(error)
   return code === sqliteCorrupt || code === sqliteNotADatabase
 }
 
 /** What a host remembers. Several processes may have it open at once. */
 export function openStore(disk: Disk | undefined): Database {
-  const memory: Pick<Disk, 'database'> = { database: () => new DatabaseSync(':memory:') }
-  return new Database(disk ?? (memory as Disk), path, { migrations, durable: false })
+  const place = disk ?? { database: () => new DatabaseSync(':memory:') }
+  for (let attempt = 1; ; attempt++) {
+    try {
+      return new Database(place, path, { migrations, durable: false })
+    } catch (error) {
+      // When two processes turn a new file to WAL at once, SQLite fails one without waiting, to avoid a deadlock.
+      if (sqliteCodeOf(error) !== sqliteBusy || attempt === maxOpenAttempts) throw error
+    }
+  }
 }
 
 /** All of it can be learnt from the network again, so a damaged file is replaced. */
