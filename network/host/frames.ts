@@ -83,7 +83,7 @@ export class FrameReader {
     this.#sink = sink
     this.#steps = this.#frames(preamble)
     stream.addEventListener('message', ({ data }: StreamMessageEvent) => {
-      this.#unread.push(...(data instanceof Uint8Array ? [data] : data))
+      for (const chunk of data instanceof Uint8Array ? [data] : data) this.#unread.push(chunk)
       this.retry()
     })
   }

@@ -17,14 +17,13 @@ import { DeniedError, present } from '../../crypto/errors.ts'
 import { type PeerId, peerIdSchema } from '../../crypto/ids.ts'
 import type { SigningKey } from '../../crypto/signature.ts'
 import { type Clock, within } from '../clock.ts'
-import { Lobby, maxUnprovenConnections } from './lobby.ts'
+import { handshakeLimitMs, Lobby, maxUnprovenConnections } from './lobby.ts'
 import type { Transports } from './options.ts'
 import { dialFailure } from './reasons.ts'
 import { gatherWrites } from './socket-writes.ts'
 import { type Budget, Wire } from './wire.ts'
 
 export const handshakeProtocol = '/strew/attested-noise/1'
-export const handshakeLimitMs = 15_000
 const maxConnections = 4096
 const maxInboundPerSecond = 1000
 const unprovenBudgetBytes = 64 * 2 ** 20
@@ -66,7 +65,7 @@ function silentLogger(): ComponentLogger {
 
 /** A libp2p node, not yet listening, whose only connection encrypter is Noise followed by `attest`. */
 export async function createNode({ identity, clock, transports, attest, gater }: NodeOptions): Promise<Node> {
-  const lobby = new Lobby()
+  const lobby = new Lobby(clock)
   const budget: Budget = { leftBytes: unprovenBudgetBytes }
   // The upgrader keeps only the message of an encrypter's error. A dial finds the error again by its signal.
   const failures = new WeakMap<AbortSignal, unknown>()
@@ -116,7 +115,8 @@ export async function createNode({ identity, clock, transports, attest, gater }:
       maxConnections,
       maxIncomingPendingConnections: 2 * maxUnprovenConnections,
       inboundConnectionThreshold: maxInboundPerSecond,
-      inboundUpgradeTimeout: handshakeLimitMs,
+      // The lobby ends a slow handshake first, by the host's own clock.
+      inboundUpgradeTimeout: 4 * handshakeLimitMs,
       reconnectRetries: 0,
     },
     connectionMonitor: { enabled: false },

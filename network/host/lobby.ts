@@ -1,20 +1,31 @@
 import type { MultiaddrConnection } from '@libp2p/interface'
 import { present, UnavailableError } from '../../crypto/errors.ts'
+import type { Clock } from '../clock.ts'
 
 export const maxUnprovenConnections = 256
+export const handshakeLimitMs = 15_000
 
 /**
  * Inbound connections that have not finished the handshake. When it is full, the address with the most of them loses
  * its oldest. Turning newcomers away instead would let one machine's idle sockets lock everybody out.
  */
 export class Lobby {
-  readonly #sources = new Map<object, { connection: MultiaddrConnection; source: string }>()
+  readonly #sources = new Map<object, { connection: MultiaddrConnection; source: string; cancel(): void }>()
+  readonly #clock: Clock
+
+  constructor(clock: Clock) {
+    this.#clock = clock
+  }
 
   enter(connection: MultiaddrConnection): void {
+    if (connection.status !== 'open') return
     const [, family, host = ''] = connection.remoteAddr.toString().split('/')
     // One IPv6 customer has a whole /64.
     const source = family === 'ip6' ? host.split(':').slice(0, 4).join(':') : host
-    this.#sources.set(connection, { connection, source })
+    const cancel = this.#clock.after(handshakeLimitMs, () =>
+      connection.abort(new UnavailableError('the handshake took too long')),
+    )
+    this.#sources.set(connection, { connection, source, cancel })
     connection.addEventListener('close', () => this.leave(connection), { once: true })
     if (this.#sources.size <= maxUnprovenConnections) return
     const groups = Map.groupBy(this.#sources.values(), (waiting) => waiting.source)
@@ -23,6 +34,7 @@ export class Lobby {
   }
 
   leave(connection: object): void {
+    this.#sources.get(connection)?.cancel()
     this.#sources.delete(connection)
   }
 }

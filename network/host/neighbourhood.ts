@@ -1,5 +1,6 @@
 import { sample } from '../../crypto/random.ts'
 import { sleep } from '../clock.ts'
+import { addressSchema } from '../membership/network-card.ts'
 import { maxAddresses } from './announcement.ts'
 import type { Control } from './control.ts'
 import { type Dht, replicas } from './dht.ts'
@@ -83,7 +84,10 @@ export class Neighbourhood {
       .filter((route) => !route.includes(circuit))
     const reachable = listening.every(isLocal) ? listening : listening.filter((route) => !isLocal(route))
     const direct = options.announceAddresses?.length ? options.announceAddresses.map(bare) : reachable
-    const relayed = relays.routes().slice(0, maxAddresses / 2)
+    const relayed = relays
+      .routes()
+      .filter((route) => addressSchema.safeParse(route).success)
+      .slice(0, maxAddresses / 2)
     const addresses = [...direct.slice(0, maxAddresses - relayed.length), ...relayed]
     if (addresses.join() === this.#told.addresses) return
     own.revise({ addresses })

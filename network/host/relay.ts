@@ -34,7 +34,11 @@ function forward(from: Stream, to: Stream): void {
     })
   const end = () => to.abort(new UnavailableError('the other end has gone'))
   from.addEventListener('message', ({ data }) => {
-    if (to.status === 'open') to.send(data)
+    try {
+      to.send(data)
+    } catch {
+      end()
+    }
     adjust()
   })
   to.addEventListener('drain', adjust)

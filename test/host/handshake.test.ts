@@ -260,7 +260,7 @@ test('100 simultaneous handshakes share a handful of quotes from a slow TPM', as
       return network.shared.evidence(...terms)
     },
   })
-  const clients = await Promise.all(Array.from({ length: 100 }, () => network.client()))
+  const clients = await Promise.all(Array.from({ length: 100 }, () => network.client({ clock: patientClock })))
   const answers = await Promise.all(clients.map((client) => ask(client, peer)))
   assert.deepEqual(answers, Array(100).fill('client hello'))
   assert.ok(network.shared.quotes <= 5, `${network.shared.quotes} quotes`)

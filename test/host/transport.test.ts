@@ -7,7 +7,7 @@ import { equalBytes } from '../../crypto/bytes.ts'
 import { peerIdOf } from '../../crypto/ids.ts'
 import { systemRandom } from '../../crypto/random.ts'
 import { maxRequestBytes } from '../../network/host/allowance.ts'
-import { maxUnprovenConnections } from '../../network/host/lobby.ts'
+import { handshakeLimitMs, maxUnprovenConnections } from '../../network/host/lobby.ts'
 import { maxOpenCalls } from '../../network/host/outgoing-calls.ts'
 import { tickMs } from '../../network/host/session.ts'
 import { maxSessionsOf } from '../../network/host/sessions.ts'
@@ -177,6 +177,16 @@ test('a connection that only served to find peers is closed when idle, and one t
   for (let tick = 0; tick < 6; tick++) clock.skip(tickMs)
   await eventually(() => client.host.connections().length === 1)
   assert.equal(client.host.connections()[0].id, second.id)
+})
+
+test('a socket that never finishes the handshake is closed', async (t) => {
+  const clock = hastyClock()
+  const peer = await (await testNetwork(t)).peer({ clock })
+  const socket = connect(portOf(peer), '127.0.0.1').on('error', () => {})
+  socket.write('\x13/multistream/1.0.0\n')
+  await once(socket, 'data')
+  clock.skip(handshakeLimitMs)
+  await eventually(() => socket.destroyed)
 })
 
 test('a port that is taken, and a malformed address, are named', async (t) => {
