@@ -141,7 +141,7 @@ export async function startGateway({ client, listen, tls, ...options }: GatewayO
     await settled()
     for (const socket of sockets) socket.destroy()
     await settled()
-    await service[Symbol.asyncDispose]()
+    service[Symbol.dispose]()
   }
   let stopping: Promise<void> | undefined
   const stop = () => {
