@@ -115,8 +115,9 @@ test("a clock 20 minutes off gets RequestTimeTooSkewed with the server's time, b
     assert.ok(Math.abs(Date.parse(/<ServerTime>(.*?)</.exec(text)[1]) - Date.now()) < 60_000)
   }
   assert.equal((await gateway.signed('GET', '/mine/a', { nowMs: Date.now() - 10 * 60_000 })).status, 200)
-  const skewed = gateway.sdk(gateway.key, { systemClockOffset: 20 * 60_000, maxAttempts: 2 })
-  assert.equal((await skewed.listObjectsV2({ Bucket })).$metadata.attempts, 2)
+  const skewed = gateway.sdk(gateway.key, { systemClockOffset: 20 * 60_000 })
+  await refused(skewed.listObjectsV2({ Bucket }), 'RequestTimeTooSkewed', 403)
+  await skewed.listObjectsV2({ Bucket })
 })
 
 test('a presigned URL does what was signed and no more, until it expires', async () => {

@@ -3,7 +3,8 @@ import { hash } from 'node:crypto'
 import { Readable } from 'node:stream'
 import { after, before, test } from 'node:test'
 import { seededRandom } from '../../crypto/random.ts'
-import { MiB, md5, refused, same, smallNetwork, smallVault, TestGateway } from './test-gateway.ts'
+import { MiB, same } from '../support/bytes.ts'
+import { md5, refused, smallNetwork, smallVault, TestGateway } from './test-gateway.ts'
 
 const random = seededRandom('http')
 const Bucket = 'files'

@@ -2,8 +2,9 @@ import assert from 'node:assert/strict'
 import { hash } from 'node:crypto'
 import { after, before, test } from 'node:test'
 import { seededRandom } from '../../crypto/random.ts'
+import { MiB, same } from '../support/bytes.ts'
 import { eventually } from '../support/devnet.ts'
-import { MiB, md5, refused, same, smallNetwork, smallVault, TestGateway } from './test-gateway.ts'
+import { md5, refused, smallNetwork, smallVault, TestGateway } from './test-gateway.ts'
 
 const random = seededRandom('multipart')
 const Bucket = 'parts'

@@ -11,9 +11,7 @@ import { startGateway } from '../../owner-client/gateway/server.ts'
 import { signRequest } from '../../owner-client/gateway/sigv4.ts'
 import { LocalNetwork } from '../support/local-network.ts'
 
-export const MiB = 2 ** 20
 export const md5 = (data, encoding = 'hex') => hash('md5', data, encoding)
-export const same = (actual, expected) => assert.ok(Buffer.from(expected).equals(actual), 'the bytes differ')
 
 /** Settings under which an S3 client reads nothing of its user's and asks no metadata service. */
 export function isolatedAwsSettings(folder) {
