@@ -1,4 +1,4 @@
-import { DamagedError, messageOf } from '../crypto/errors.ts'
+import { DamagedError, messageOf, systemCodeOf } from '../crypto/errors.ts'
 import { Database, type DatabaseOptions } from './database.ts'
 import type { Disk } from './disk.ts'
 
@@ -29,6 +29,9 @@ export async function openSoundDatabase(
   }
   // The journal goes first: SQLite would apply it to the new database.
   for (const suffix of ['-wal', '-shm']) await disk.remove(path + suffix)
-  await disk.publish(path, `${path}.damaged`)
+  await disk.publish(path, `${path}.damaged`).catch((error: unknown) => {
+    // Another process, or a disk that watches for damage, may have set it aside already.
+    if (systemCodeOf(error) !== 'ENOENT') throw error
+  })
   return new Database(disk, path, options)
 }

@@ -81,7 +81,8 @@ export async function createVault(
   session.ledger.append(dealt.vault, [{ entry: present(dealt.first) }])
 
   const vault = open(dealt.vault)
-  const [{ action, key }, auditor] = await Promise.all([prepareEpoch(vault, vault.state), firstDelegation(vault)])
+  const auditor = await firstDelegation(vault)
+  const { action, key } = await prepareEpoch(vault, vault.state)
   const secret = sealChanges(key, { profile: { name, contentKey: random(32) } }, random)
   await vault.log.append(() => ({ actions: auditor ? [action, { type: 'delegate', auditor }] : [action], secret }))
   await vault.log.publish()

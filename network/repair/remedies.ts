@@ -18,7 +18,7 @@ export interface Treatment {
   mended: Rebuilt[]
   /** These count once the log has them. */
   moved: Rebuilt[]
-  /** Why a need is still open. `futile` says that data was asked for in vain. */
+  /** Why a need is still open. `futile` says that a peer was set to work in vain. */
   unmet?: { reason: string; futile: boolean }
 }
 
@@ -64,7 +64,7 @@ export async function treat(pass: Pass, subject: Subject, holders: PeerId[], nee
   for (const need of needs.toSorted((a, b) => rank(a) - rank(b))) {
     if (await meet(need)) continue
     const reason = lastFailure ?? 'no other storage peer is ready to take a piece'
-    treatment.unmet = { reason, futile: sourceFailures > 0 }
+    treatment.unmet = { reason, futile: lastFailure !== undefined }
   }
   return treatment
 }

@@ -28,7 +28,7 @@ export interface RepairOrder {
 
 export interface RepairResult {
   rebuilt: Rebuilt[]
-  /** `futile`: data was asked for in vain, so trying again at once would only cost traffic. */
+  /** `futile`: a peer was set to work in vain, so trying again at once would only cost traffic. */
   unmet: { subject: Subject; reason: string; futile: boolean }[]
 }
 
@@ -143,8 +143,8 @@ export async function repair(verifier: Verifier, order: RepairOrder): Promise<Re
     if (unmet && (logged || isCurrent(log.state))) result.unmet.push({ subject, ...unmet })
   })
 
-  const untagged = log.state.settings.publicAudit ? [...log.ledger.placements(log.vault)] : []
-  for (const { id } of untagged) {
+  const tagged = log.state.settings.publicAudit ? [...log.ledger.placements(log.vault)] : []
+  for (const { id } of tagged) {
     const reason = admits(id) ? await retag(pass, id, commit) : undefined
     if (reason) result.unmet.push({ subject: id, reason, futile: true })
   }

@@ -20,8 +20,10 @@ const leastGracePauseMs = 500
 const leastPauseMs = 100
 const vaultsAtOnce = 4
 const maxVaults = 100_000
+/** Anyone admitted can name a vault that does not exist, and looking for one takes a while. */
+const maxUnreadVaults = 16
 const maxCallersPerVault = 1000
-/** A surveyed network is seldom news: key servers that join announce themselves. */
+/** A survey costs every peer a quote, and key servers that join announce themselves. */
 const surveyEveryMs = 3_600_000
 
 interface Ward {
@@ -37,6 +39,7 @@ class Auditor {
   readonly #signal: AbortSignal
   readonly #pace: Pace
   readonly #wards = new Map<VaultId, Ward>()
+  readonly #unread = new Set<VaultId>()
   readonly #rounds = new Budget(vaultsAtOnce)
   #surveyedAtMs = Number.NEGATIVE_INFINITY
 
@@ -69,6 +72,12 @@ class Auditor {
 
   #wake({ vault, servers }: Addressed, caller: Caller) {
     if (caller.kind === 'guest') throw new DeniedError('a guest has no vaults')
+    const isUnread = (id: VaultId) => !this.#books.ledger.state(id)
+    for (const id of this.#unread) if (!this.#wards.has(id) || !isUnread(id)) this.#unread.delete(id)
+    if (isUnread(vault) && !this.#wards.has(vault)) {
+      if (this.#unread.size >= maxUnreadVaults) return {}
+      this.#unread.add(vault)
+    }
     // Only key servers are asked about a vault, whoever the caller names.
     const hints = servers.filter((server) => this.#place.directory.known(server)?.roles.includes('keyserver'))
     const ward = this.watch(vault, hints)

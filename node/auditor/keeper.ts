@@ -25,7 +25,6 @@ const maxRepairingMs = 5 * 60_000
 /** A peer that answers roll calls and not challenges counts as absent after so many audits in a row. */
 const maxSilences = 3
 const firstRetryMs = 2000
-const maxRetryMs = 86_400_000
 
 /** Looks after one vault: calls the roll, audits what is due, repairs, and frees what was abandoned. */
 export class Keeper {
@@ -35,8 +34,9 @@ export class Keeper {
   readonly #books: Books
   readonly #place: PeerSurroundings
   readonly #vault: VaultId
-  /** Repairs that moved data in vain. They wait twice as long each time, or until an absent peer is back. */
+  /** Repairs that failed or did not last. They wait twice as long each time, or until a holder comes or goes. */
   readonly #setbacks = new Map<Subject, { waitMs: number; untilMs: number }>()
+  #attendance = ''
   #lastUnmet = ''
 
   constructor(books: Books, place: PeerSurroundings, vault: VaultId, pace: Pace, signal: AbortSignal) {
@@ -92,10 +92,8 @@ export class Keeper {
     const missed = [...absent.keys()].filter((peer) => holders.has(peer))
     for (const peer of missed.filter((peer) => !before.has(peer)))
       journal.info('a holder is absent', { ...this.#about(peer), reason: messageOf(absent.get(peer)) })
-    for (const peer of [...before.keys()].filter((peer) => present.has(peer))) {
+    for (const peer of [...before.keys()].filter((peer) => present.has(peer)))
       journal.info('a holder is back', this.#about(peer))
-      this.#setbacks.clear()
-    }
     this.#books.noteLapses(this.#vault, 'absent', missed, () => true)
   }
 
@@ -152,12 +150,18 @@ export class Keeper {
   }
 
   async #repair(roll: Roll): Promise<'done' | 'more'> {
-    const { clock, journal, directory } = this.#place
+    const { clock, journal, directory, timings } = this.#place
     const vault = this.#vault
     const endMs = clock.elapsed() + maxRepairingMs
+    const gone = this.#gone(roll)
+    const attendance = [roll.absent, gone].map((peers) => [...peers.keys()].sort().join()).join('/')
+    if (attendance !== this.#attendance) this.#setbacks.clear()
+    this.#attendance = attendance
+    const findings = this.verifier.records.findings()
+    const relapsed = new Set(findings.flatMap(({ subject, stage }) => (stage === 'relapsed' ? [subject] : [])))
     const { rebuilt, unmet } = await repair(this.verifier, {
       roll,
-      gone: this.#gone(roll),
+      gone,
       admits: (subject) => clock.elapsed() < endMs && (this.#setbacks.get(subject)?.untilMs ?? 0) <= clock.elapsed(),
       onRebuilt({ subject, from, to, cause }) {
         const peers = { from: from ? nameOf(directory, from) : undefined, to: nameOf(directory, to) }
@@ -166,9 +170,10 @@ export class Keeper {
       },
     })
     const futile = new Set(unmet.filter((one) => one.futile).map(({ subject }) => subject))
+    for (const { subject, from, to } of rebuilt) if (from === to && relapsed.has(subject)) futile.add(subject)
     for (const { subject } of rebuilt) if (!futile.has(subject)) this.#setbacks.delete(subject)
     for (const subject of futile) {
-      const waitMs = Math.min(maxRetryMs, 2 * (this.#setbacks.get(subject)?.waitMs ?? firstRetryMs / 2))
+      const waitMs = Math.min(timings().auditEveryMs, 2 * (this.#setbacks.get(subject)?.waitMs ?? firstRetryMs / 2))
       this.#setbacks.set(subject, { waitMs, untilMs: clock.elapsed() + waitMs })
     }
     const reason = unmet[0]?.reason ?? ''

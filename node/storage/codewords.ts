@@ -40,7 +40,8 @@ export class Codewords {
           epochs.some(
             (epoch) => epoch.capsule.epoch === capsule.epoch && equalBytes(codewordClaim(vault, epoch.capsule), claim),
           )
-        const repairs = (view: VaultState) => mayRepair(view) && isLogged(view)
+        // With fewer than all the ciphertexts, an auditor could overwrite every codeword with one of too low a rank.
+        const repairs = (view: VaultState) => mayRepair(view) && isLogged(view) && !ciphertexts.includes(null)
         const allowed = (view: VaultState) => (mayWrite(view) || repairs(view)) && view.head.seq >= request.seq
         const state = await this.#views.admit(request, caller, allowed)
         if (capsule.epoch !== latestEpochNumber(state) + 1 && !repairs(state))

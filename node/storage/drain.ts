@@ -2,6 +2,7 @@ import * as z from 'zod'
 import { vaultIdSchema } from '../../crypto/ids.ts'
 import { count, encodeRecord } from '../../crypto/record.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
+import type { Orphans } from './orphans.ts'
 import type { PieceStore } from './piece-store.ts'
 import type { Space } from './space.ts'
 import type { Sweeper } from './sweeper.ts'
@@ -20,6 +21,7 @@ export type DrainProgress = z.infer<typeof drainProgressSchema>
 
 interface Parts {
   pieces: PieceStore
+  orphans: Orphans
   views: Views
   space: Space
   sweeper: Sweeper
@@ -57,12 +59,17 @@ export class Drain {
   }
 
   #progress(): DrainProgress {
-    const { pieces, views, sweeper } = this.#parts
+    const { pieces, orphans, views, sweeper } = this.#parts
     const left = sweeper.vaults().map((vault) => {
       const state = views.ledger.state(vault)
       const epochs = state?.removal?.purged ? [] : (state?.epochs ?? [])
       const codewords = epochs.filter(({ holders }) => holders.includes(this.#place.transport.self)).length
-      return { vault, pieces: pieces.countNeeded(vault), codewords, hasAuditor: state?.auditor !== undefined }
+      return {
+        vault,
+        pieces: pieces.countNeeded(vault) + orphans.of(vault).length,
+        codewords,
+        hasAuditor: state?.auditor !== undefined,
+      }
     })
     // A vault whose log has not been read yet may need anything that is here.
     return { left: left.filter((one) => one.pieces + one.codewords > 0 || !views.ledger.state(one.vault)) }

@@ -52,7 +52,7 @@ export async function startStoragePeer(place: PeerSurroundings): Promise<Running
   pieces.onDamage = (vault) => void reports.askForHelp(vault)
   const sweeper = new Sweeper({ pieces, codewords, orphans, views, reports }, place, signal)
   const scrubber = new Scrubber(database, pieces, place, signal)
-  const drain = new Drain({ pieces, views, space, sweeper }, place)
+  const drain = new Drain({ pieces, orphans, views, space, sweeper }, place)
   await drain.follow()
 
   const stopServing = await serve(place, [

@@ -5,7 +5,7 @@ import type { Database } from '../../network/database.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
 import type { HeldPiece, PieceStore } from './piece-store.ts'
 
-export const scrubBytesPerSecond = 8 * 2 ** 20
+const scrubBytesPerSecond = 8 * 2 ** 20
 /** Opening a file costs a seek, however small it is. */
 const bytesPerSeek = 64 * 1024
 const piecesPerPage = 64

@@ -9,11 +9,10 @@ import { alive, call } from '../../network/rpc.ts'
 import type { OpenVault } from '../open-vault.ts'
 
 const maxAuditorsTried = 3
-const answerWithinMs = 5000
 
 /** The call takes a handshake, in which each side refuses the other's certificate if it is expired or revoked. */
 async function delegationTo(vault: OpenVault, auditor: KnownPeer, signal?: AbortSignal): Promise<Delegation> {
-  await call(vault.session, auditor.id, alive, {}, { signal, timeoutMs: answerWithinMs })
+  await call(vault.session, auditor.id, alive, {}, { signal })
   return makeDelegation(vault.session, vault.id, auditor)
 }
 

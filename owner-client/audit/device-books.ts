@@ -1,4 +1,5 @@
 import { deriveKey } from '../../crypto/hash.ts'
+import type { History } from '../../network/audit/protocol.ts'
 import { Records, recordTables } from '../../network/audit/records.ts'
 import { TokenStore, tokenTables } from '../../network/audit/token-store.ts'
 import type { Verifier } from '../../network/audit/verifier.ts'
@@ -16,6 +17,15 @@ export const openBooks = ({ disk }: Session) => new Database(disk, path, options
 
 export function tokenStoreOf({ identity, random }: Session, database: Database): TokenStore {
   return new TokenStore(database, deriveKey(identity.exportSeed(), 'token store'), random)
+}
+
+export function ownHistory({ session, id }: OpenVault): History {
+  const database = openBooks(session)
+  try {
+    return new Records(database, id).history()
+  } finally {
+    database.close()
+  }
 }
 
 /** Runs `work` with this device as a vault's verifier. */

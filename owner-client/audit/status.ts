@@ -10,7 +10,7 @@ import { gather, nameOf } from '../../network/quorum.ts'
 import { alive, call, RefusedPeerError } from '../../network/rpc.ts'
 import type { OpenVault } from '../open-vault.ts'
 import { type Part, partOf, syncForUpkeep } from './audit.ts'
-import { asVerifier } from './device-books.ts'
+import { ownHistory } from './device-books.ts'
 
 export interface HolderStatus {
   peer: PeerId
@@ -135,10 +135,13 @@ function merge(histories: Record<'auditor' | 'device', History | undefined>) {
     for (const { peer, ...audit } of histories[by]?.audits ?? [])
       if (audit.atMs >= (audits.get(peer)?.atMs ?? 0)) audits.set(peer, { ...audit, by })
   }
-  const findings = verifiers.flatMap(
-    (by) => histories[by]?.findings.filter(({ peer }) => audits.get(peer)?.by === by) ?? [],
-  )
   const repairs = verifiers.flatMap((by) => histories[by]?.repairs ?? []).sort((a, b) => b.startedMs - a.startedMs)
+  const stands = (by: string, { subject, peer }: Finding) => {
+    const audit = audits.get(peer)
+    const mends = repairs.filter((one) => one.outcome === 'done' && one.subject === subject && one.to === peer)
+    return audit?.by === by && !mends.some(({ endedMs }) => (endedMs ?? 0) >= audit.atMs)
+  }
+  const findings = verifiers.flatMap((by) => histories[by]?.findings.filter((finding) => stands(by, finding)) ?? [])
   return { audits, findings, repairs: repairs.map(({ subject, ...repair }) => ({ ...partOf(subject), ...repair })) }
 }
 
@@ -198,13 +201,12 @@ export async function vaultStatus(
   const placements = [...session.ledger.placements(vault.id)]
   const { servers, commitments } = state.committee
   const auditors = state.auditor ? [state.auditor.peer] : []
-  const [roll, answering, told, own] = await Promise.all([
+  const [roll, answering, told] = await Promise.all([
     callRoll(session, state, holdersOf(state, placements), signal),
     gather([...servers, ...auditors], (peer) => call(session, peer, alive, {}, { signal })),
     gather(auditors, (peer) => call(session, peer, auditorMethods.history, addressOf(state), { signal })),
-    asVerifier(vault, signal, async ({ records }) => records.history()),
   ])
-  const merged = merge({ auditor: told.replies[0]?.value, device: own })
+  const merged = merge({ auditor: told.replies[0]?.value, device: ownHistory(vault) })
   const findings = [...merged.findings, ...confessions(roll)].filter(
     ({ subject, peer, flaw }) => flaw !== 'untagged' && holds(log, subject, peer),
   )

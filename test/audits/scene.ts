@@ -2,7 +2,6 @@ import assert from 'node:assert/strict'
 import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { setTimeout as pause } from 'node:timers/promises'
-import { decode } from 'cborg'
 import { DeniedError } from '../../crypto/errors.ts'
 import { encodeRecord } from '../../crypto/record.ts'
 import { shapeOf } from '../../crypto/segment.ts'
@@ -23,9 +22,13 @@ export class Scene {
 
   static async start(shape = {}, options = {}) {
     const scene = new Scene()
-    scene.network = await LocalNetwork.start({ keyservers: 3, ...shape })
+    await scene.startNetwork(shape)
     await scene.create(options)
     return scene
+  }
+
+  async startNetwork(shape) {
+    this.network = await LocalNetwork.start({ keyservers: 3, ...shape })
   }
 
   async create(options = {}) {
@@ -153,6 +156,3 @@ export async function forge({ host: { place }, name }, change) {
 export const spoil = (blocks) => {
   for (const block of blocks) block.fill(7)
 }
-
-/** The actions of the entry in a `log.accept` call. */
-export const actionsOf = ({ request }) => decode(request.entry.signed.body)[1].actions
