@@ -2,6 +2,21 @@ import type { DatabaseSync, SQLInputValue, StatementSync } from 'node:sqlite'
 import { NewerFormatError } from '../crypto/record.ts'
 import type { Disk } from './disk.ts'
 
+const maxSwitchAttempts = 20
+const sqliteBusy = 5
+const sqliteCorrupt = 11
+const sqliteNotADatabase = 26
+
+/** The low byte of an extended result code is the primary one. */
+function sqliteCodeOf(error: unknown): number | undefined {
+  return error instanceof Error && 'errcode' in error ? Number(error.errcode) & 0xff : undefined
+}
+
+export function isDatabaseDamage(error: unknown): error is Error {
+  const code = sqliteCodeOf(error)
+  return code === sqliteCorrupt || code === sqliteNotADatabase
+}
+
 export interface DatabaseOptions {
   /** Numbered from 1. A released migration never changes: add another. */
   migrations: readonly string[]
@@ -20,7 +35,8 @@ export class Database {
       const version = () => this.get<{ user_version: number }>('PRAGMA user_version')?.user_version ?? 0
       if (version() > migrations.length)
         throw new NewerFormatError(`the database ${path}`, version(), migrations.length)
-      this.#sqlite.exec(`PRAGMA journal_mode = WAL; PRAGMA synchronous = ${durable ? 'FULL' : 'NORMAL'}`)
+      this.#useWriteAheadLog()
+      this.#sqlite.exec(`PRAGMA synchronous = ${durable ? 'FULL' : 'NORMAL'}`)
       if (version() < migrations.length) {
         this.transaction(() => {
           for (const migration of migrations.slice(version())) this.#sqlite.exec(migration)
@@ -30,6 +46,18 @@ export class Database {
     } catch (error) {
       this.#sqlite.close()
       throw error
+    }
+  }
+
+  /** When two processes turn a new file to WAL at once, SQLite fails one without waiting, to avoid a deadlock. */
+  #useWriteAheadLog(): void {
+    for (let attempt = 1; ; attempt++) {
+      try {
+        this.#sqlite.exec('PRAGMA journal_mode = WAL')
+        return
+      } catch (error) {
+        if (sqliteCodeOf(error) !== sqliteBusy || attempt === maxSwitchAttempts) throw error
+      }
     }
   }
 

@@ -1,7 +1,8 @@
 import type { Signed } from '../../crypto/signature.ts'
+import { isDatabaseDamage } from '../../network/database.ts'
 import type { Disk } from '../../network/disk.ts'
 import { peekAnnouncement } from '../../network/host/announcement.ts'
-import { isDamagedStore, openStore } from '../../network/host/store.ts'
+import { openStore } from '../../network/host/store.ts'
 import { maxBootstrapAddresses, networkIdOf } from '../../network/membership/network-card.ts'
 
 /** Where the peers that this folder's host heard from last could be dialled. It needs no key, and no running host. */
@@ -15,7 +16,7 @@ export function knownAddresses(disk: Disk, authorityKey: Uint8Array): string[] {
       .map(peekAnnouncement)
       .flatMap(({ id, addresses }) => addresses.slice(0, 2).map((address) => `${address}/p2p/${id}`))
   } catch (error) {
-    if (isDamagedStore(error)) return []
+    if (isDatabaseDamage(error)) return []
     throw error
   }
 }

@@ -2,10 +2,11 @@ import { equalBytes } from '../../crypto/bytes.ts'
 import { StrewError } from '../../crypto/errors.ts'
 import type { Signed } from '../../crypto/signature.ts'
 import type { Database } from '../database.ts'
+import { isDatabaseDamage } from '../database.ts'
 import type { Disk } from '../disk.ts'
 import { networkIdOf } from '../membership/network-card.ts'
 import { openPolicy, type Policy } from '../membership/policy.ts'
-import { isDamagedStore, openStore, writeIfPossible } from './store.ts'
+import { openStore, writeIfPossible } from './store.ts'
 
 export interface HeldPolicy {
   policy: Policy
@@ -79,7 +80,7 @@ export function storedPolicy(disk: Disk, authorityKey: Uint8Array): Signed | und
     store = openStore(disk)
     return new PolicyStore(authorityKey, store).held?.signed
   } catch (error) {
-    if (isDamagedStore(error)) return undefined
+    if (isDatabaseDamage(error)) return undefined
     throw error
   } finally {
     store?.close()

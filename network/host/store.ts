@@ -1,13 +1,9 @@
 import { DatabaseSync } from 'node:sqlite'
 import { systemCodeOf } from '../../crypto/errors.ts'
-import { Database } from '../database.ts'
+import { Database, isDatabaseDamage } from '../database.ts'
 import type { Disk } from '../disk.ts'
 
 const path = 'network.db'
-const maxOpenAttempts = 20
-const sqliteBusy = 5
-const sqliteCorrupt = 11
-const sqliteNotADatabase = 26
 
 const migrations = [
   `CREATE TABLE policies (network TEXT PRIMARY KEY, number INTEGER NOT NULL, body BLOB NOT NULL, signature BLOB NOT NULL);
@@ -21,27 +17,10 @@ const migrations = [
    CREATE INDEX topics_by_due ON topics (due_ms);`,
 ]
 
-/** The low byte of an extended result code is the primary one. */
-function sqliteCodeOf(error: unknown): number | undefined {
-  return error instanceof Error && 'errcode' in error ? Number(error.errcode) & 0xff : undefined
-}
-
-export function isDamagedStore(error: unknown): boolean {
-  const code = sqliteCodeOf(error)
-  return code === sqliteCorrupt || code === sqliteNotADatabase
-}
-
 /** What a host remembers. Several processes may have it open at once. */
 export function openStore(disk: Disk | undefined): Database {
   const place = disk ?? { database: () => new DatabaseSync(':memory:') }
-  for (let attempt = 1; ; attempt++) {
-    try {
-      return new Database(place, path, { migrations, durable: false })
-    } catch (error) {
-      // When two processes turn a new file to WAL at once, SQLite fails one without waiting, to avoid a deadlock.
-      if (sqliteCodeOf(error) !== sqliteBusy || attempt === maxOpenAttempts) throw error
-    }
-  }
+  return new Database(place, path, { migrations, durable: false })
 }
 
 /** All of it can be learnt from the network again, so a damaged file is replaced. */
@@ -53,7 +32,7 @@ export async function openOrReplaceStore(disk: Disk | undefined): Promise<Databa
     return store
   } catch (error) {
     store?.close()
-    if (!disk || !isDamagedStore(error)) throw error
+    if (!disk || !isDatabaseDamage(error)) throw error
   }
   for (const suffix of ['-wal', '-shm', '']) await disk.remove(path + suffix)
   return openStore(disk)
