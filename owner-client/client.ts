@@ -64,7 +64,7 @@ export class Client implements AsyncDisposable {
 
   /** @internal */
   byId(id: VaultId): Vault {
-    const vault = this.#vaults.get(id) ?? new Vault(new OpenVault(this.session, id))
+    const vault = this.#vaults.get(id) ?? new Vault(new OpenVault(this.session, id), () => this.allowsSoftwareTpms)
     this.#vaults.set(id, vault)
     return vault
   }

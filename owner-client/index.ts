@@ -10,6 +10,8 @@ export {
 } from '../crypto/errors.ts'
 export type { PeerId, SegmentId, UserId, VaultId } from '../crypto/ids.ts'
 export type { PeerReport } from '../network/directory.ts'
+export type { AuditOptions, AuditReport, RepairReport } from './audit/audit.ts'
+export type { HolderStatus, VaultStatus } from './audit/status.ts'
 export type { CommonPrefix, ListOptions } from './catalog/listing.ts'
 export type { Client, ListedVault } from './client.ts'
 export { type Content, type Extent, joinContent, sliceContent } from './content.ts'
@@ -23,6 +25,14 @@ export type { PutReport } from './local/put-local.ts'
 export type { Member } from './members.ts'
 export { type OpenOptions, openClient } from './open-client.ts'
 export type { ByteRange, ReadOptions } from './reads.ts'
+export { type EscrowStatus, escrowStatus } from './recovery/escrow-status.ts'
+export {
+  type Recovered,
+  type RecoverOptions,
+  type RecoverySecret,
+  recoverClient,
+  setEscrow,
+} from './recovery/recover.ts'
 export type { Warning } from './session.ts'
 export type { Approval } from './upkeep/approval.ts'
 export type { PruneReport } from './upkeep/prune.ts'

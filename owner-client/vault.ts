@@ -1,6 +1,8 @@
 import type { PeerId, SegmentId, UserId, VaultId } from '../crypto/ids.ts'
 import type { Settings } from '../network/log/entry.ts'
 import { keepMsAt, type MemberRole } from '../network/log/state.ts'
+import type { AuditOptions, AuditReport, RepairReport } from './audit/audit.ts'
+import type { VaultStatus } from './audit/status.ts'
 import { type CommonPrefix, historyOf, type ListOptions, listFiles, listVersions } from './catalog/listing.ts'
 import { type Content, segmentsOf } from './content.ts'
 import { copyTree } from './copy.ts'
@@ -55,9 +57,11 @@ export class Vault {
   /** @internal */
   readonly open: OpenVault
   readonly #writes: Writes
+  readonly #allowsSoftwareTpms: () => boolean
 
   /** @internal */
-  constructor(open: OpenVault) {
+  constructor(open: OpenVault, allowsSoftwareTpms: () => boolean) {
+    this.#allowsSoftwareTpms = allowsSoftwareTpms
     this.open = open
     this.#writes = new Writes(open)
   }
@@ -227,6 +231,31 @@ export class Vault {
   /** The whole log, verified from its first entry, and who obtained decryption shares. */
   history({ signal }: Pick<TransferOptions, 'signal'> = {}): Promise<History> {
     return readHistory(this.open, signal)
+  }
+
+  /** Challenges every holder, and names those whose pieces are wrong. It needs no auditor. */
+  async audit(options?: AuditOptions): Promise<AuditReport> {
+    return (await import('./audit/audit.ts')).auditVault(this.open, options)
+  }
+
+  /** Audits, and rebuilds what failed or lies on peers that do not answer. */
+  async repair(options?: AuditOptions): Promise<RepairReport> {
+    return (await import('./audit/audit.ts')).repairVault(this.open, options)
+  }
+
+  /** Redundancy, space and the last audits. It reads no piece. */
+  async status({ signal }: Pick<TransferOptions, 'signal'> = {}): Promise<VaultStatus> {
+    const softwareTpms = this.#allowsSoftwareTpms()
+    return (await import('./audit/status.ts')).vaultStatus(this.open, { softwareTpms, signal })
+  }
+
+  /** Hands audits and repair to an auditor, by name or peer ID, or to any that is ready. Returns its ID. */
+  async delegateAudits(auditor?: string): Promise<PeerId> {
+    return (await import('./audit/delegate.ts')).delegateAudits(this.open, { auditor })
+  }
+
+  async dismissAuditor(): Promise<void> {
+    await (await import('./audit/delegate.ts')).dismissAuditor(this.open)
   }
 
   /** Sets how long old versions stay. Returns the time from which a shorter period holds, if it is not at once. */
