@@ -10,6 +10,7 @@ export const cases: Record<string, () => Promise<Case>> = {
   link: async () => (await import('./cases/link.ts')).link,
   clients: async () => (await import('./cases/clients.ts')).clients,
   vaults: async () => (await import('./cases/large-vaults.ts')).largeVaults,
+  gateway: async () => (await import('./cases/gateway.ts')).gateway,
   kernel: async () => (await import('./cases/kernel.ts')).kernel,
 }
 
