@@ -1,4 +1,5 @@
 import type { Command } from 'commander'
+import { errorOfKind, StrewError } from '../../crypto/errors.ts'
 import { formatSize } from '../../network/quantities.ts'
 import { type HolderStatus, type VaultStatus, vaultStatus } from '../../owner-client/audit/status.ts'
 import { parseVault } from '../arguments.ts'
@@ -61,13 +62,24 @@ function status(name: string | undefined, options: { json?: boolean }): Promise<
   return withClient(async (client, signal) => {
     const softwareTpms = client.allowsSoftwareTpms
     const statuses: VaultStatus[] = []
-    for (const label of name ? [name] : (await client.listVaults()).map(({ label }) => label))
-      statuses.push(await vaultStatus((await vaultToKeep(client, label)).open, { softwareTpms, signal }))
+    const failures: StrewError[] = []
+    for (const label of name ? [name] : (await client.listVaults()).map(({ label }) => label)) {
+      try {
+        statuses.push(await vaultStatus((await vaultToKeep(client, label)).open, { softwareTpms, signal }))
+      } catch (error) {
+        if (name || !(error instanceof StrewError)) throw error
+        failures.push(errorOfKind(error.kind, `cannot read "${label}": ${error.message}`))
+      }
+    }
     const lines = statuses.flatMap((one, i) => [...(i > 0 ? [''] : []), ...describe(one)])
-    report(options, name ? statuses[0] : statuses, () => (lines.length > 0 ? lines : ['You have no vaults.']))
+    report(options, name ? statuses[0] : statuses, () =>
+      lines.length + failures.length > 0 ? lines : ['You have no vaults.'],
+    )
     const warnings = statuses.flatMap(({ warnings }) => warnings).filter((warning) => warning !== softwareTpmNotice)
     if (softwareTpms && !options.json) print('', softwareTpmNotice)
     for (const warning of warnings) warn(warning)
+    for (const { message } of failures.slice(1)) warn(message)
+    if (failures[0]) throw failures[0]
   })
 }
 

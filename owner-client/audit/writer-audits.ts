@@ -9,6 +9,9 @@ import type { OpenVault } from '../open-vault.ts'
 import type { SealedSegment } from '../upload/sealed-segment.ts'
 import { openBooks, tokenStoreOf } from './device-books.ts'
 
+/** Each token slows a write, and where an auditor does the routine audits the device needs few. */
+const tokensBesideAuditor = 4
+
 /** Makes what audits will need while the writer still has a segment's ciphertext in memory. */
 export class WriterAudits implements Disposable {
   readonly #vault: OpenVault
@@ -50,15 +53,19 @@ export class WriterAudits implements Disposable {
   async #tokens(sealed: SealedSegment): Promise<Uint8Array | undefined> {
     const { session, state, id: vault } = this.#vault
     const segment = sealed.segment.id
-    const makeBatch = (): Batch => {
-      const maker = new BatchMaker(sealed.shape, tokensPerBatch, session.random)
+    const makeBatch = (count: number): Batch => {
+      const maker = new BatchMaker(sealed.shape, count, session.random)
       maker.add(0, sealed.stripes())
       return maker.finish()
     }
-    tokenStoreOf(session, this.#books()).keep(vault, segment, makeBatch())
+    tokenStoreOf(session, this.#books()).keep(
+      vault,
+      segment,
+      makeBatch(state.auditor ? tokensBesideAuditor : tokensPerBatch),
+    )
     if (!state.auditor) return undefined
     const parties = { sender: encryptionKeyOf(session.identity), auditKey: state.auditor.publicKey, vault, segment }
-    return sealBatch(makeBatch(), parties, session.random)
+    return sealBatch(makeBatch(tokensPerBatch), parties, session.random)
   }
 
   async #tag(sealed: SealedSegment, holders: readonly Holder[]) {

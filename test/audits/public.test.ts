@@ -5,7 +5,7 @@ import { seededRandom } from '../../crypto/random.ts'
 import { SigningKey } from '../../crypto/signature.ts'
 import { auditMethods } from '../../network/audit/protocol.ts'
 import { auditWithTicket } from '../../network/audit/public-audit.ts'
-import { ticketRecord } from '../../network/audit/public-protocol.ts'
+import { publicMethods, ticketRecord } from '../../network/audit/public-protocol.ts'
 import { keyMethods } from '../../network/keys/protocol.ts'
 import { addressOf, logMethods } from '../../network/log/protocol.ts'
 import { pieceMethods } from '../../network/pieces/protocol.ts'
@@ -57,6 +57,20 @@ test('a ticket that has expired, or that a stranger signed, is refused', async (
   const { identity, certificate } = network.client().session
   await assert.rejects(audit(ticketRecord.sign(identity, { vault: scene.open.id, certificate })), { kind: 'denied' })
   await assert.rejects(audit(await signTicket(scene.open, Date.now() - 1)), /has expired/)
+})
+
+test('a writer cannot spoil the tags of a logged piece, at its holder or in the log', async () => {
+  const writer = network.client()
+  await scene.open.log.append(() => ({ actions: [{ type: 'member', user: writer.user, role: 'writer' }] }))
+  const { open } = await writer.vault('files')
+  const [{ peer, tagKey: key, point }] = open.placement(id).holders
+  const request = { ...addressOf(open.state), segment: id, point, key, tags: random(48) }
+  await assert.rejects(call(open.session, peer, publicMethods.keepTags, request), { kind: 'denied' })
+  const action = { type: 'tag', segment: id, tagged: { key: random(32), peers: [peer] } }
+  await assert.rejects(
+    open.log.append(() => ({ actions: [action] })),
+    { kind: 'denied' },
+  )
 })
 
 test('one key server cannot hide a segment from the bearer', async () => {

@@ -93,15 +93,16 @@ test('an audit moves under 1 KiB a piece, and a full one k pieces', async (t) =>
 })
 
 test('a repair moves k pieces, or k blocks for one stripe, and none through the verifier', async (t) => {
+  const [first, second, third] = await scene.pieces(id)
   const damages = {
-    'one damaged stripe': [() => damageStripe(piece, 5), piece.shape.blockBytes],
-    'a deleted file': [() => rmSync(piece.file), piece.shape.pieceBytes],
-    'a lost peer': [() => scene.network.stop(piece.peer), piece.shape.pieceBytes],
+    'one damaged stripe': [() => damageStripe(first, 5), piece.shape.blockBytes],
+    'a deleted file': [() => rmSync(second.file), piece.shape.pieceBytes],
+    'a lost peer': [() => scene.network.stop(third.peer), piece.shape.pieceBytes],
   }
   for (const [name, [damage, unitBytes]] of Object.entries(damages)) {
     await damage()
     using seen = scene.record()
-    await repairVault(scene.open)
+    assert.deepEqual((await repairVault(scene.open)).unrepaired, [])
     const own = seen.calls.filter(({ from }) => from === scene.client.device)
     t.diagnostic(
       `${name}: ${bytesOf(seen.of('pieces.read'))} bytes between peers, ${bytesOf(own)} to and from the verifier`,
@@ -121,6 +122,9 @@ test("a writer's tokens are made for every large segment", async (t) => {
   for (let i = 0; i < 21; i++)
     times.push(await cpuMsOf(async () => assert.ok((await audits.prepare(sealed, [])).tokens)))
   t.diagnostic(`both batches for 16 MiB, sealed and stored: median ${times.sort((a, b) => a - b)[10]} ms of CPU`)
+  const bytes = random(64 * MiB)
+  const putMs = await cpuMsOf(() => scene.vault.put('timed', bytes))
+  t.diagnostic(`a put, with the peers' work and without the transport's: ${putMs / 4} ms of CPU for 16 MiB`)
 })
 
 test('a public proof stays under 70 KiB', async (t) => {
