@@ -99,8 +99,16 @@ export class Payload implements AsyncIterable<Uint8Array> {
     return this.#digester.result()
   }
 
+  /** For small bodies. Each piece is copied as it comes: a million one-byte chunks would each hold on to a buffer. */
   async whole(): Promise<Buffer> {
-    return Buffer.concat(await Array.fromAsync(this))
+    let [buffer, size] = [Buffer.alloc(0), 0]
+    for await (const bytes of this) {
+      const needed = size + bytes.length
+      if (needed > buffer.length) buffer = Buffer.concat([buffer], Math.min(4 * needed, this.length ?? 4 * needed))
+      buffer.set(bytes, size)
+      size = needed
+    }
+    return buffer.subarray(0, size)
   }
 
   async *[Symbol.asyncIterator](): AsyncGenerator<Uint8Array> {

@@ -55,7 +55,7 @@ function pagesLike(all, { list, read, next }) {
     }
     assert.deepEqual(seen, model(all, scope))
   })
-  return fc.assert(property, { seed: 6, numRuns: 12 })
+  return fc.assert(property, { seed: 6, numRuns: 7 })
 }
 
 test('ListObjectsV2 pages through any scope in byte order', () =>

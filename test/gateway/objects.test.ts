@@ -158,12 +158,14 @@ test("the command line's files have a stable ETag that is no MD5, and times go b
   assert.match((await head('plain')).ETag, /-1"$/)
 
   const folder = network.scratch()
-  mkdirSync(join(folder, 'hollow'))
+  mkdirSync(join(folder, 'deep/hollow'), { recursive: true })
   symlinkSync('some/where', join(folder, 'link'))
   await vault.upload(folder, 'tree')
   const { Contents } = await s3.listObjectsV2({ Bucket, Prefix: 'tree/' })
-  assert.equal(Contents.map(({ Key, Size }) => `${Key} ${Size}`).join(), 'tree/hollow/ 0,tree/link 10')
+  assert.equal(Contents.map(({ Key, Size }) => `${Key} ${Size}`).join(), 'tree/deep/hollow/ 0,tree/link 10')
   assert.equal(await text('tree/link'), 'some/where')
+  await s3.deleteObjects({ Bucket, Delete: { Objects: Contents.map(({ Key }) => ({ Key })) } })
+  assert.deepEqual(await Array.fromAsync(vault.list({ prefix: 'tree/' })), [], 'folders go with their last object')
 })
 
 test('an operation or a header that Strew lacks is NotImplemented, and changes nothing', async () => {

@@ -1,7 +1,10 @@
 import * as z from 'zod'
+import { kindOf } from '../../../crypto/errors.ts'
 import { maxFileBytes } from '../../../network/limits.ts'
 import { maxBatchedBytes } from '../../batcher.ts'
+import { listFiles } from '../../catalog/listing.ts'
 import type { Vault } from '../../vault.ts'
+import type { Conditions } from '../../writes.ts'
 import { type Call, type Operation, vaultOf, xmlPayload } from '../call.ts'
 import { type Algorithm, checksumHeaders } from '../checksums.ts'
 import { writeCheck } from '../conditions.ts'
@@ -60,11 +63,30 @@ const cannotDestroy = () =>
     "deleting a version by its ID: old versions stay for the vault's `--keep`, and `strew prune` frees them",
   )
 
+/**
+ * `strew put` records each folder, and one shows as a key once it is empty. In S3 a folder goes with its last object,
+ * and clients count on that when they empty a bucket.
+ */
+async function deleteKey(vault: Vault, key: string, check: Conditions['check']): Promise<number | undefined> {
+  const version = await vault.delete(key, { check })
+  const { catalog } = vault.open
+  const folders = [...key.matchAll(/\/(?!$)/g)].map(({ index }) => key.slice(0, index + 1))
+  for (const folder of version === undefined ? [] : folders.reverse()) {
+    const recorded = catalog.current(folder)
+    if (recorded?.file.kind !== 'folder') continue
+    if (listFiles(catalog, { prefix: folder }).next().value?.path !== folder) break
+    await vault.delete(folder, { ifVersion: recorded.version }).catch((error: unknown) => {
+      if (kindOf(error) !== 'conflict') throw error
+    })
+  }
+  return version
+}
+
 export const deleteObject: Operation = async (call) => {
   const vault = await call.buckets.known(call.access, call.bucket)
   if (call.query.has('versionId')) throw cannotDestroy()
   const check = checkOf(call)
-  const version = await optimistically(call, vault, (target) => target.delete(call.key, { check }))
+  const version = await optimistically(call, vault, (target) => deleteKey(target, call.key, check))
   return { status: 204, headers: version === undefined ? {} : markerHeaders(version) }
 }
 
@@ -83,7 +105,7 @@ async function deleteOne(vault: Vault, { Key, VersionId, ETag, ...others }: z.in
     const [other] = Object.keys(others)
     if (other) throw notImplemented(`deleting by ${other}`)
     if (VersionId) throw cannotDestroy()
-    const version = await vault.delete(checkKey(Key), { check: writeCheck(Key, ETag) })
+    const version = await deleteKey(vault, checkKey(Key), writeCheck(Key, ETag))
     return { Deleted: { Key, DeleteMarker: version === undefined ? undefined : true, DeleteMarkerVersionId: version } }
   } catch (cause) {
     const { code, message } = asS3Error(cause)
