@@ -36,7 +36,9 @@ export interface BallotRequest {
 function lost({ line, state, ballot }: BallotRequest, { replies, failures }: Gathered<Answer>): BallotResult {
   const needed = majorityOf(state.committee.servers)
   const stale = replies.some(({ value }) => value.status === 'moved' || value.status === 'behind')
-  if (replies.length < needed && !replies.some(({ value }) => value.status === 'moved')) {
+  // A ballot that was given up early has few replies too, and that says nothing against the servers not waited for.
+  const outOfReach = state.committee.servers.length - failures.length < needed
+  if (outOfReach && !replies.some(({ value }) => value.status === 'moved')) {
     throw shortfall(line.directory, {
       wanted: 'key servers needed took the entry',
       needed,

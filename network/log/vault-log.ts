@@ -132,7 +132,8 @@ export class VaultLog extends Follower {
     const { clock } = this.#place
     const seq = state.head.seq + 1
     const giveUpAtMs = clock.elapsed() + maxContentionMs
-    const ownsFirstBallot = entry !== undefined && state.head.proposer === this.#proposer
+    const { author, proposer } = state.head
+    const ownsFirstBallot = entry !== undefined && proposer === this.#proposer && author === this.#place.transport.self
     let round = this.#last.seq === seq ? this.#last.round + 1 : ownsFirstBallot ? 0 : 1
     for (let losses = 1; this.state.head.seq < seq; losses++) {
       this.#last = { seq, round }
