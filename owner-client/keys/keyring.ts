@@ -5,7 +5,7 @@ import { DamagedError, StrewError } from '../../crypto/errors.ts'
 import { deriveKey } from '../../crypto/hash.ts'
 import type { Random } from '../../crypto/random.ts'
 import { bytesOf, count, decodeRecord, encodeRecord } from '../../crypto/record.ts'
-import type { Epoch, VaultState } from '../../network/log/state.ts'
+import { type Epoch, latestEpochNumber, type VaultState } from '../../network/log/state.ts'
 import { Turns } from '../../network/turns.ts'
 import type { OpenVault } from '../open-vault.ts'
 import { openEpoch } from './open-epoch.ts'
@@ -46,7 +46,21 @@ export class Keyring {
 
   /** Undefined for an epoch that never opens. */
   async find(number: number): Promise<Uint8Array | undefined> {
-    return this.#known(this.#vault.state, number) ?? this.#turns.take('open', () => this.#open(number))
+    return this.#known(this.#vault.state, number) ?? this.#turns.take('open', () => this.#openCurrent(number))
+  }
+
+  /** A write starts from the ledger as it was left, and a reshare since then has ended the capsules that it names. */
+  async #openCurrent(number: number): Promise<Uint8Array | undefined> {
+    const { log } = this.#vault
+    for (;;) {
+      const tried = latestEpochNumber(log.state)
+      try {
+        return await this.#open(number)
+      } catch (error) {
+        await log.read(log.hints).catch(() => {})
+        if (latestEpochNumber(log.state) === tried) throw error
+      }
+    }
   }
 
   async #open(number: number): Promise<Uint8Array | undefined> {

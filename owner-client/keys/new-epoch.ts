@@ -102,9 +102,10 @@ export function writableEpoch(vault: OpenVault, fresh = false): Promise<{ number
       const { state } = vault
       const number = latestEpochNumber(state)
       const isUsable = state.epochOpen && number !== stale
-      if (isUsable && (vault.role !== 'owner' || (await vault.keyring.find(number)))) {
-        return { number, key: await vault.keyring.key(number) }
-      }
+      const key = isUsable ? await vault.keyring.find(number) : undefined
+      // Looking for the key may have brought newer entries.
+      if (latestEpochNumber(vault.state) !== number) continue
+      if (key || (isUsable && vault.role !== 'owner')) return { number, key: key ?? (await vault.keyring.key(number)) }
       try {
         const { action } = await prepareEpoch(vault, state)
         await vault.log.append((now) => (latestEpochNumber(now) === number ? { actions: [action] } : undefined))
