@@ -30,6 +30,8 @@ export class Follower {
   readonly vault: VaultId
   readonly ledger: Ledger
   readonly #line: Line
+  /** The proof of a fork can come after a majority has answered. Then the next read reports it. */
+  #fork: ForkError | undefined
 
   constructor(line: Line, ledger: Ledger, vault: VaultId) {
     this.#line = line
@@ -105,18 +107,27 @@ export class Follower {
     const needed = majorityOf(servers)
     const ask = async (server: PeerId): Promise<Head> => {
       const head = await call(this.#line, server, logMethods.head, { vault: this.vault, seq }, { signal })
-      if (head.seq >= seq && !(head.hash && equalBytes(head.hash, state.head.hash)))
-        await this.exposeFork(server, state)
+      // A branch that is shorter than ours must not pass for a server that lags.
+      const shared = Math.min(seq, head.seq)
+      const hash = shared === seq ? state.head.hash : head.hash && this.ledger.hashAt(this.vault, shared)
+      if (hash && !(head.hash && equalBytes(head.hash, hash)))
+        await this.exposeFork(server, { committee: state.committee, head: { ...state.head, seq: shared, hash } })
       if (head.seq <= seq) return head
       this.ledger.append(this.vault, head.entries)
       if (this.state.head.seq < head.seq) await this.pull(server, signal)
       if (this.state.head.seq < head.seq) throw new DamagedError('it claims entries that it does not give')
       return head
     }
-    const { replies, failures } = await gather(servers, ask, (some) => some.length >= needed)
+    const noteFork = (error: unknown) => {
+      if (error instanceof ForkError) this.#fork = error
+      throw error
+    }
+    const isEnough = (some: readonly unknown[]) => some.length >= needed
+    const { replies, failures } = await gather(servers, (server) => ask(server).catch(noteFork), isEnough)
     signal?.throwIfAborted()
-    const fork = failures.find(({ error }) => error instanceof ForkError)
-    if (fork) throw fork.error
+    const fork = this.#fork
+    this.#fork = undefined
+    if (fork) throw fork
 
     const now = this.state
     const sameServers = now.committee.servers.join() === servers.join()
@@ -127,13 +138,9 @@ export class Follower {
     }
     // Every majority has a server that accepted our last entry. Only a new committee may never have heard of it.
     const remembers = ({ value }: { value: Head }) => value.seq >= seq || (value.seq === seq - 1 && value.accepted)
-    const voters = this.ledger
-      .entryAt(this.vault, seq)
-      ?.decision?.votes.filter(({ server }) => servers.includes(server))
-    const forgetful = replies.filter(
-      (reply) => !remembers(reply) && voters?.some(({ server }) => server === reply.peer),
-    )
-    if (forgetful.length > 0 && !replies.some(remembers)) {
+    const votes = replies.some(remembers) ? [] : (this.ledger.entryAt(this.vault, seq)?.decision?.votes ?? [])
+    const forgetful = replies.filter(({ peer }) => votes.some(({ server }) => server === peer))
+    if (forgetful.length > 0) {
       const names = forgetful.map(({ peer }) => nameOf(this.#line.directory, peer)).join(', ')
       throw new ForkError(`the vault's log was rolled back: ${names} signed entry ${seq}, and no longer have it`)
     }
@@ -146,8 +153,8 @@ export class Follower {
     }
   }
 
-  /** A server's word alone is no fork. A second certificate for our last slot is. */
-  async exposeFork(server: PeerId, { head, committee }: VaultState): Promise<never> {
+  /** A server's word alone is no fork. A second certificate for the slot of `head` is. */
+  async exposeFork(server: PeerId, { head, committee }: Pick<VaultState, 'head' | 'committee'>): Promise<never> {
     const request = { vault: this.vault, from: head.seq, limit: 1 }
     const [other] = (await call(this.#line, server, logMethods.read, request)).entries
     const hash = other && entryHash(other.entry)
@@ -181,10 +188,13 @@ export class Follower {
     return pullFrom(await this.#line.directory.providers(vaultTopic(this.vault), signal).catch(() => []))
   }
 
-  /** Whether all but one of the key servers have signed that the log reaches `state`, so that data may be freed. */
+  /**
+   * Whether all but one of the key servers have signed that the log reaches `state`, so that data may be freed. Of
+   * three it takes all: one liar could otherwise sign for each branch of a fork, with another honest server on each.
+   */
   async isConfirmed({ head, committee: { servers } }: VaultState, signal?: AbortSignal): Promise<boolean> {
     const slot = { vault: this.vault, seq: head.seq }
-    const needed = Math.max(majorityOf(servers), servers.length - 1)
+    const needed = servers.length > 3 ? servers.length - 1 : servers.length
     const confirm = async (server: PeerId) => {
       const { signature } = await call(this.#line, server, logMethods.confirm, slot, {
         signal,

@@ -122,6 +122,7 @@ export class Ledger {
 
   /** Verifies and appends the entries that are new, all or none. Returns how many those were. */
   append(vault: VaultId, entries: readonly Decided[]): number {
+    if (entries.length === 0) return 0
     try {
       return this.#database.transaction(() => entries.filter((decided) => this.#appendOne(vault, decided)).length)
     } catch (error) {

@@ -45,7 +45,7 @@ export const logMethods = {
     z.object({ vault: vaultIdSchema, seq: count }),
     z.object({
       seq: count,
-      /** The hash of the server's entry at the `seq` that was asked. */
+      /** The hash of the server's entry at the `seq` that was asked, or of its last if it has fewer. */
       hash: digest.optional(),
       accepted: z.boolean(),
       /** The entries that follow `seq`, if they are few and small. */
