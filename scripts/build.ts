@@ -4,6 +4,7 @@ import { join } from 'node:path'
 import { build } from 'esbuild'
 import { assemble } from './assemble.ts'
 import { bundlePage } from './bundle-page.ts'
+import { bundleSimulator } from './bundle-simulator.ts'
 
 const root = join(import.meta.dirname, '..')
 
@@ -30,6 +31,9 @@ await build({
   },
   logLevel: 'warning',
 })
+
+await bundleSimulator(join(root, 'dist/faults/quick.js'), false)
+await bundleSimulator(join(root, 'dist/faults/real.js'), true)
 
 if (process.argv.includes('--types')) {
   const tsc = join(root, 'node_modules', 'typescript', 'bin', 'tsc')

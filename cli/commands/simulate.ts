@@ -6,27 +6,13 @@ import { experiments } from '../../simulations/experiments/catalogue.ts'
 import { type Experiment, flagOf, settingsOf } from '../../simulations/experiments/experiment.ts'
 import { csvOf, jsonOf, type Result } from '../../simulations/report/result.ts'
 import { report, tell } from '../output.ts'
+import { registerFaults } from './simulate/faults.ts'
+import { progressOf } from './simulate/progress.ts'
 
 interface Options extends Record<string, unknown> {
   seed: string
   out: string
   json?: boolean
-}
-
-const barWidth = 30
-
-/** A bar on a terminal, and elsewhere a line for each quarter of the work. */
-function progressOf(name: string): (done: number) => void {
-  const steps = process.stderr.isTTY ? barWidth : 4
-  let drawn = -1
-  return (done) => {
-    const step = Math.floor(done * steps)
-    if (step <= drawn) return
-    drawn = step
-    const percent = `${Math.floor(100 * done)}%`
-    if (!process.stderr.isTTY) tell(`${name}: ${percent}`)
-    else process.stderr.write(`\r\x1b[K${step < steps ? `${name} [${'#'.repeat(step).padEnd(steps)}] ${percent}` : ''}`)
-  }
 }
 
 async function runOne(name: string, experiment: Experiment, options: Options): Promise<Result> {
@@ -93,5 +79,6 @@ export function register(program: Command): void {
     }
     command.addHelpText('after', `\n${experiment.method}`)
   }
+  registerFaults(parent)
   add('all', 'Every experiment with its defaults, in one report', Object.entries(experiments))
 }

@@ -1,0 +1,139 @@
+import { createPrivateKey, sign } from 'node:crypto'
+import { memory } from '@libp2p/memory'
+import { ApprovalKey } from '../../crypto/attestation/approval.ts'
+import { type Evidence, releasePcr } from '../../crypto/attestation/evidence.ts'
+import { areaHeader, deriveP256, p256Point } from '../../crypto/attestation/public-area.ts'
+import { quoteMagic } from '../../crypto/attestation/quote.ts'
+import { releaseState } from '../../crypto/attestation/release.ts'
+import { algorithms, encodeSelection, join, sized, tpmHash, u16 } from '../../crypto/attestation/wire.ts'
+import { toHex } from '../../crypto/bytes.ts'
+import { encryptionKeyOf } from '../../crypto/encryption-key.ts'
+import { hash } from '../../crypto/hash.ts'
+import { peerIdOf, userIdOf } from '../../crypto/ids.ts'
+import { type Random, seededRandom } from '../../crypto/random.ts'
+import { type Signed, SigningKey } from '../../crypto/signature.ts'
+import { systemClock } from '../../network/clock.ts'
+import { certifyDevice } from '../../network/device.ts'
+import { startHost } from '../../network/host/host.ts'
+import type { Credentials, Host } from '../../network/host/options.ts'
+import { admission } from '../../network/membership/admission.ts'
+import { peerCertificate } from '../../network/membership/certificate.ts'
+import { signPolicy } from '../../network/membership/policy.ts'
+
+const dayMs = 86_400_000
+const zones = 10
+const releaseLog = [{ description: 'simulation', digest: hash('simulated release') }]
+const state = releaseState('simulation', releaseLog)
+const selection = { bank: state.bank, indices: [releasePcr] }
+/** A TPMS_CLOCK_INFO and the firmware's version. */
+const clockAndFirmware = Buffer.alloc(25)
+
+/** Makes quotes in the TPM's format with a key in memory. The verifier checks them as it would any other. */
+function standInTpm(seed: Uint8Array) {
+  const pair = deriveP256(seed, 'simulated attestation key')
+  const point = pair.getPublicKey()
+  const [x, y] = [point.subarray(1, 33), point.subarray(33)]
+  const jwk = { x: x.toString('base64url'), y: y.toString('base64url'), d: pair.getPrivateKey('base64url') }
+  const key = createPrivateKey({ key: { kty: 'EC', crv: 'P-256', ...jwk }, format: 'jwk' })
+  const header = areaHeader(algorithms.ecc, ['fixedTPM', 'fixedParent', 'sensitiveDataOrigin', 'restricted', 'sign'])
+  const scheme = u16(algorithms.ecdsa, algorithms.sha256)
+  const pcrs = state.pcrs.map(({ index, value }) => ({ index, value }))
+  const quoted = join(encodeSelection(selection), sized(tpmHash('sha256', ...pcrs.map(({ value }) => value))))
+  return {
+    attestationKey: join(header, u16(algorithms.null), scheme, p256Point(x, y)),
+    async evidence(qualifyingData: Uint8Array): Promise<Evidence> {
+      const attest = join(quoteMagic, sized(), sized(qualifyingData), clockAndFirmware, quoted)
+      const signed = sign('sha256', attest, { key, dsaEncoding: 'ieee-p1363' })
+      const signature = join(scheme, sized(signed.subarray(0, 32)), sized(signed.subarray(32)))
+      return { quote: { attest, signature, bank: state.bank, pcrs }, releaseLog }
+    },
+  }
+}
+
+export interface Member {
+  host: Host
+  /** Those that it has completed, in either direction. */
+  handshakes: number
+}
+
+/** Production hosts in this process, on libp2p's memory transport and the real clock. */
+export class MemoryNetwork implements AsyncDisposable {
+  readonly peers: Member[] = []
+  readonly #hosts: Host[] = []
+  readonly #random: Random
+  readonly #authority: SigningKey
+  readonly #policy: Signed
+
+  constructor(random: Random) {
+    this.#random = random
+    this.#authority = this.#newKey()
+    const approvalKey = new ApprovalKey(random(32))
+    this.#policy = signPolicy(this.#authority, {
+      number: 1,
+      vendorRoots: [],
+      softwareTpms: true,
+      selection,
+      states: [approvalKey.approve(state, 0)],
+      approvalKey: approvalKey.publicKey,
+      generation: 0,
+      revokedPeers: [],
+      revokedUsers: [],
+      clients: 'admitted',
+      timings: { auditEveryMs: dayMs, repairGraceMs: dayMs, uploadLeaseMs: dayMs, attestEveryMs: dayMs },
+    })
+  }
+
+  #newKey(): SigningKey {
+    return new SigningKey(this.#random(32))
+  }
+
+  /** The first peer is everyone's bootstrap peer. */
+  async #start(identity: SigningKey, credentials: Credentials, listen: string[]): Promise<Member> {
+    const bootstrap = this.peers[0]?.host.addresses() ?? []
+    const host = await startHost({
+      ...{ identity, credentials, listen, policy: this.#policy, transports: [memory()], clock: systemClock },
+      network: { authorityKey: this.#authority.publicKey, bootstrap, policyNumber: 1 },
+      random: seededRandom(this.#random(32)),
+    })
+    this.#hosts.push(host)
+    const member = { host, handshakes: 0 }
+    host.events.on('accepted', () => member.handshakes++)
+    return member
+  }
+
+  /** Starts a storage peer, and returns once it has joined. */
+  async addPeer(): Promise<Member> {
+    const identity = this.#newKey()
+    const { attestationKey, evidence } = standInTpm(this.#random(32))
+    const certificate = peerCertificate.sign(this.#authority, {
+      peer: peerIdOf(identity.publicKey),
+      name: `storage-${this.peers.length + 1}`,
+      roles: ['storage'],
+      zone: `zone-${this.peers.length % zones}`,
+      attestationKey,
+      softwareTpm: true,
+      encryptionKey: encryptionKeyOf(identity).publicKey,
+      expiresAtMs: systemClock.now() + dayMs,
+    })
+    const address = `/memory/${toHex(identity.publicKey)}`
+    const peer = await this.#start(identity, { kind: 'peer', certificate, evidence }, [address])
+    peer.host.announce(2 ** 40)
+    await peer.host.joined()
+    this.peers.push(peer)
+    return peer
+  }
+
+  /** A new user's device, which knows only the bootstrap peer. */
+  addClient(): Promise<Member> {
+    const [user, identity] = [this.#newKey(), this.#newKey()]
+    const papers = {
+      admission: admission.sign(this.#authority, { user: userIdOf(user.publicKey) }),
+      deviceCertificate: certifyDevice(user, identity, 0),
+    }
+    return this.#start(identity, { kind: 'client', ...papers }, [])
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    await Promise.all(this.#hosts.map((host) => host.stop()))
+  }
+}

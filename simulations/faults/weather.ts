@@ -1,0 +1,152 @@
+import { present } from '../../crypto/errors.ts'
+import { sample } from '../../crypto/random.ts'
+import type { Dice } from '../experiments/dice.ts'
+import type { Host } from './host.ts'
+import { lieAsKeyServer, lieAsStoragePeer } from './liars.ts'
+import { type FaultKind, pick, type Scenario } from './scenario.ts'
+import type { Life } from './scheduler.ts'
+import { calm, type Wire } from './wire.ts'
+import type { World } from './world.ts'
+
+/** Two clocks differ by twice this at most, which leaves an entry a minute to arrive within the log's 5 minutes. */
+const maxSkewMs = 120_000
+
+/** Injects one scenario's faults from when it is made until `clear`. */
+export class Weather {
+  /** Hosts that never come back. */
+  readonly lost = new Set<Host>()
+  readonly #world: World
+  readonly #scenario: Scenario
+  readonly #dice: Dice
+  readonly #life: Life = { alive: true }
+  readonly #faultyStorage: Host[]
+
+  constructor(world: World, scenario: Scenario, keyServers: readonly Host[]) {
+    this.#world = world
+    this.#scenario = scenario
+    const dice = world.dice('weather')
+    this.#dice = dice
+    world.wire.noise = scenario.noise
+    this.#faultyStorage = sample(dice.random, world.withRole('storage'), scenario.faulty)
+    for (const host of this.#faultyStorage) {
+      host.faulty = scenario.lyingStorage || scenario.faults.includes('rot')
+      if (scenario.lyingStorage) host.lie = lieAsStoragePeer(world, host)
+    }
+    if (scenario.lyingKeyServer) this.#split(sample(dice.random, keyServers, keyServers.length))
+    const { faults } = scenario
+    const everyMs = Math.min(scenario.faultEveryMs, 1000 + 4 * scenario.thinkMs)
+    const strike = () => {
+      this.#strike(pick(dice, faults))
+      this.#later(everyMs, strike)
+    }
+    if (faults.length > 0) this.#later(everyMs / 2, strike)
+  }
+
+  #later(meanMs: number, action: () => void): void {
+    this.#world.scheduler.after(this.#dice.wait(1 / meanMs), this.#life, action)
+  }
+
+  /** A key server becomes two that share a key, and tell each side its own story (Bano et al., "Twins"). */
+  #split([first, ...honest]: readonly Host[]): void {
+    const server = present(first)
+    server.faulty = true
+    server.lie = lieAsKeyServer(this.#world)
+    server.twin = { ...server, name: `${server.name}'`, disk: server.disk.copy(), side: 1 }
+    void server.twin.boot()
+    for (const hosts of [honest, this.#world.withRole('client')])
+      for (const [i, host] of hosts.entries()) host.side = i % 2
+    this.#partition('key servers', 30_000)
+  }
+
+  #partition(kind: Wire['partition'], meanMs: number): void {
+    const { wire, hosts } = this.#world
+    const apart = [...hosts.values()].filter(({ side }) => side === 1).map(({ name }) => name)
+    this.#world.note(`a partition (${kind}) sets apart ${apart.join(' ')}`)
+    wire.partition = kind
+    this.#later(meanMs, () => {
+      this.#world.note('the partition heals')
+      wire.partition = 'none'
+    })
+  }
+
+  #crash(host: Host): void {
+    if (!host.life.alive) return
+    this.#world.note(`${host.name} loses power`)
+    if (this.#dice.chance(0.5) && host.role === 'client') host.disk.writeBack()
+    this.#world.crash(host)
+    this.#later(pick(this.#dice, [100, 2000, 2000, 40_000]), () => this.#restart(host))
+  }
+
+  #restart(host: Host): void {
+    if (host.life.alive || this.lost.has(host)) return
+    this.#world.note(`${host.name} starts`)
+    void host.boot()
+  }
+
+  #strike(fault: FaultKind): void {
+    const world = this.#world
+    const dice = this.#dice
+    const hosts = [...world.hosts.values()]
+    const host = pick(dice, hosts)
+    world.count(`fault: ${fault}`)
+    if (fault === 'crash') this.#crash(host)
+    else if (fault === 'blackout') {
+      if (dice.chance(0.3)) for (const each of hosts.filter(({ role }) => role === host.role)) this.#crash(each)
+      else this.#crash(pick(dice, world.withRole('keyserver')))
+    } else if (fault === 'partition') {
+      const share = pick(dice, [0.15, 0.4])
+      for (const each of hosts) each.side = Number(!each.twin && dice.chance(share))
+      this.#partition(pick(dice, ['all', 'key servers']), this.#scenario.faultEveryMs)
+    } else if (fault === 'full disk' && host.role !== 'client') {
+      world.note(`${host.name}'s disk fills`)
+      host.disk.full = true
+      this.#later(10_000, () => {
+        host.disk.full = false
+      })
+    } else if (fault === 'clock jump') {
+      host.skewMs = Math.round(maxSkewMs * (2 * dice.uniform() - 1))
+      world.note(`${host.name}'s clock is off by ${host.skewMs} ms`)
+    } else if (fault === 'rot') this.#rot(pick(dice, this.#faultyStorage))
+    else if (fault === 'loss') this.#lose()
+  }
+
+  #rot({ disk, name }: Host): void {
+    const files = disk.paths('pieces').filter((path) => disk.isIntact(path))
+    for (const path of sample(this.#dice.random, files, 2)) {
+      this.#world.note(`${name}'s ${path.slice(-34)} rots`)
+      if (this.#dice.chance(0.7)) disk.rot(path, this.#dice)
+      else disk.lose(path)
+    }
+  }
+
+  /**
+   * One key server at most is lost, and none beside a dishonest one or a dishonest writer: only all the others
+   * together can settle a slot in which a writer sent each of them another entry.
+   */
+  #lose(): void {
+    const { lyingKeyServer, rogue } = this.#scenario
+    const spared = lyingKeyServer || rogue || [...this.lost].some(({ role }) => role === 'keyserver')
+    const host = pick(
+      this.#dice,
+      spared || this.#dice.chance(0.5) ? this.#faultyStorage : this.#world.withRole('keyserver'),
+    )
+    this.#world.note(`${host.name} is lost for good`)
+    this.lost.add(host)
+    if (host.life.alive) this.#world.crash(host)
+  }
+
+  /** Ends the faults. What they destroyed stays destroyed, and clocks stay wrong. */
+  clear(): void {
+    const { wire, hosts } = this.#world
+    this.#world.note('the faults stop')
+    this.#life.alive = false
+    wire.noise = calm
+    wire.partition = 'none'
+    for (const host of hosts.values()) {
+      if (host.twin) this.#world.crash(host.twin)
+      Object.assign(host, { side: 0, lie: undefined, twin: undefined })
+      host.disk.full = false
+      this.#restart(host)
+    }
+  }
+}

@@ -1,0 +1,114 @@
+import { decode } from 'cborg'
+import { asBuffer } from '../../crypto/bytes.ts'
+import { UnavailableError } from '../../crypto/errors.ts'
+import type { PeerId } from '../../crypto/ids.ts'
+import type { Incoming, Outgoing, Transport } from '../../network/transport.ts'
+import type { Dice } from '../experiments/dice.ts'
+import type { Call, Host } from './host.ts'
+import type { Scheduler } from './scheduler.ts'
+
+const maxLateMs = 12_000
+const methodKey = Buffer.from('method')
+
+/** The chances for each message. */
+export interface Noise {
+  lost: number
+  late: number
+  duplicated: number
+}
+
+export const calm: Noise = { lost: 0, late: 0, duplicated: 0 }
+
+/** The value in a record that honest code made. */
+export const valueIn = <T>(head: Uint8Array): T => decode(head)[1]
+
+/** Reads the short CBOR string that follows the key, since decoding every request whole would double a run's cost. */
+function methodIn(head: Uint8Array): string {
+  const bytes = asBuffer(head)
+  const at = bytes.indexOf(methodKey) + methodKey.length
+  return bytes.toString('latin1', at + 1, at + 1 + (bytes.readUInt8(at) & 0x1f))
+}
+
+const arrived = ({ head, body }: Outgoing): Incoming => ({ head, body: Buffer.concat(body) })
+
+/** The virtual network. A message that does not get through either vanishes or ends its call with an error. */
+export class Wire {
+  noise = calm
+  /** What is cut between the two sides: all links, or only those of key servers. */
+  partition: 'none' | 'all' | 'key servers' = 'none'
+  /** Sees each answer as it is given, even one that then gets lost. */
+  onAnswer: (call: Call, answer: Incoming) => void = () => {}
+  readonly #scheduler: Scheduler
+  readonly #dice: Dice
+  readonly #hosts: ReadonlyMap<PeerId, Host>
+
+  constructor(scheduler: Scheduler, dice: Dice, hosts: ReadonlyMap<PeerId, Host>) {
+    this.#scheduler = scheduler
+    this.#dice = dice
+    this.#hosts = hosts
+  }
+
+  /** The process that answers `from` under a peer's ID. */
+  faceOf(peer: PeerId, from: Host): Host | undefined {
+    const host = peer === from.id ? from : this.#hosts.get(peer)
+    return host?.twin && from.side === 1 ? host.twin : host
+  }
+
+  reaches(from: Host, to: Host): boolean {
+    const concerned =
+      this.partition === 'all' || (this.partition === 'key servers' && [from.role, to.role].includes('keyserver'))
+    return to.life.alive && (!concerned || from.side === to.side)
+  }
+
+  transportOf(host: Host): Transport {
+    const { handlers } = host
+    return {
+      self: host.id,
+      call: (peer, service, request, signal) => this.#call(host, peer, service, arrived(request), signal),
+      serve: async (service, handler) => {
+        handlers.set(service, handler)
+        return async () => void handlers.delete(service)
+      },
+    }
+  }
+
+  #delayMs(): number {
+    const dice = this.#dice
+    return dice.chance(this.noise.late) ? maxLateMs * dice.uniform() ** 3 : 0.5 + dice.wait(1 / 10)
+  }
+
+  #call(from: Host, peer: PeerId, service: string, request: Incoming, signal: AbortSignal): Promise<Incoming> {
+    const { promise, resolve, reject } = Promise.withResolvers<Incoming>()
+    const scheduler = this.#scheduler
+    const dice = this.#dice
+    const { life } = from
+    const to = this.faceOf(peer, from)
+    if (!to) return Promise.reject(new UnavailableError('no address is known for it'))
+    const call = { from, to, method: `${service}.${methodIn(request.head)}`, request }
+    const isLost = () => from !== to && dice.chance(this.noise.lost)
+    const drop = () => {
+      if (dice.chance(0.7))
+        scheduler.after(this.#delayMs(), life, () => reject(new UnavailableError('connection reset')))
+    }
+    const deliver = async (isAwaited: boolean) => {
+      const handler = this.reaches(from, to) && to.handlers.get(service)
+      if (!handler || isLost()) return isAwaited ? drop() : undefined
+      const gone = new AbortController()
+      const served = to.life
+      const leave = () => scheduler.after(this.#delayMs(), served, () => gone.abort(new UnavailableError('it left')))
+      if (isAwaited) signal.addEventListener('abort', leave, { once: true })
+      const honest = arrived(await handler({ ...request, body: Buffer.from(request.body) }, from.caller, gone.signal))
+      signal.removeEventListener('abort', leave)
+      const answer = to.lie?.(call, honest) ?? honest
+      this.onAnswer(call, answer)
+      if (!isAwaited) return
+      if (isLost() || !this.reaches(to, from)) drop()
+      else scheduler.after(this.#delayMs(), life, () => resolve(answer))
+    }
+    scheduler.after(this.#delayMs(), undefined, () => void deliver(true))
+    if (from !== to && dice.chance(this.noise.duplicated))
+      scheduler.after(maxLateMs * dice.uniform() ** 4, undefined, () => void deliver(false))
+    signal.addEventListener('abort', () => reject(signal.reason), { once: true })
+    return promise
+  }
+}

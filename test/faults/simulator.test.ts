@@ -1,0 +1,50 @@
+import assert from 'node:assert/strict'
+import { spawnSync } from 'node:child_process'
+import { join } from 'node:path'
+import { test } from 'node:test'
+import { runSeed } from '../../dist/faults/quick.js'
+
+const strew = join(import.meta.dirname, '../../bin/strew.js')
+const simulate = (...args) => spawnSync(process.execPath, [strew, 'simulate', 'faults', ...args], { encoding: 'utf8' })
+
+const passes = async (seed) => {
+  const result = await runSeed(String(seed))
+  assert.equal(result.violation, undefined, `replay it with: strew simulate faults --seed ${seed} --trace`)
+  return result
+}
+
+/** What each of these seeds found. A change to the product's timing sends a seed down another path. */
+const finds = {
+  60: 'a ballot that two of four key servers outbid is reported as an outage',
+  70: 'a device that missed a reshare cannot write',
+}
+
+for (const [seed, bug] of Object.entries(finds)) test(`seed ${seed} no longer finds that ${bug}`, () => passes(seed))
+
+test('a quick batch keeps every promise, and does real work under faults', async () => {
+  const seen = new Set()
+  for (let seed = 1; seed <= 12; seed++) for (const name of Object.keys((await passes(seed)).counts)) seen.add(name)
+  const faults = ['crash', 'partition', 'full disk', 'clock jump', 'rot', 'lie'].map((fault) => `fault: ${fault}`)
+  const work = ['operations done', 'operations failed', 'pieces freed', 'cheats named']
+  assert.deepEqual(
+    [...faults, ...work].filter((name) => !seen.has(name)),
+    [],
+  )
+})
+
+test('a seed repeats exactly, in another process and while it is traced', async () => {
+  const lines = []
+  const traced = await runSeed('again', (line) => lines.push(line))
+  const { status, stdout, stderr } = simulate('--seed', 'again', '--json')
+  assert.equal(status, 0, stderr)
+  const { fingerprint, counts } = JSON.parse(stdout)
+  assert.deepEqual({ fingerprint, counts }, { fingerprint: traced.fingerprint, counts: traced.counts })
+  assert.ok(lines.length > counts.calls)
+  assert.notEqual((await runSeed('another')).fingerprint, fingerprint)
+})
+
+test('a range of seeds needs a number to start from', () => {
+  const { status, stderr } = simulate('--seed', 'abc', '--seeds', '2')
+  assert.equal(status, 2)
+  assert.match(stderr, /--seed takes a whole number/)
+})
