@@ -1,13 +1,6 @@
 import { DamagedError, messageOf, systemCodeOf } from '../crypto/errors.ts'
-import { Database, type DatabaseOptions } from './database.ts'
+import { Database, type DatabaseOptions, isDatabaseDamage } from './database.ts'
 import type { Disk } from './disk.ts'
-
-/** SQLITE_CORRUPT and SQLITE_NOTADB. The low byte of an extended code is the primary one. */
-const damageCodes = [11, 26]
-
-const isDamage = (error: unknown) =>
-  error instanceof DamagedError ||
-  (error instanceof Error && 'errcode' in error && damageCodes.includes(Number(error.errcode) & 0xff))
 
 /** For a database that can be rebuilt. One that is damaged becomes `PATH.damaged`, and an empty one takes its place. */
 export async function openSoundDatabase(
@@ -24,7 +17,7 @@ export async function openSoundDatabase(
     return database
   } catch (error) {
     database?.close()
-    if (!isDamage(error)) throw error
+    if (!(error instanceof DamagedError || isDatabaseDamage(error))) throw error
     onDamage(messageOf(error))
   }
   // The journal goes first: SQLite would apply it to the new database.

@@ -1,7 +1,8 @@
 import type { Command } from 'commander'
-import { errorOfKind, StrewError } from '../../crypto/errors.ts'
+import { errorOfKind, messageOf, StrewError } from '../../crypto/errors.ts'
 import { formatSize } from '../../network/quantities.ts'
 import { type HolderStatus, type VaultStatus, vaultStatus } from '../../owner-client/audit/status.ts'
+import { escrowStatus } from '../../owner-client/recovery/escrow-status.ts'
 import { parseVault } from '../arguments.ts'
 import { softwareTpmNotice } from '../daemon/status.ts'
 import { vaultToKeep } from '../damage.ts'
@@ -77,7 +78,11 @@ function status(name: string | undefined, options: { json?: boolean }): Promise<
     )
     const warnings = statuses.flatMap(({ warnings }) => warnings).filter((warning) => warning !== softwareTpmNotice)
     if (softwareTpms && !options.json) print('', softwareTpmNotice)
-    for (const warning of warnings) warn(warning)
+    const escrowWarning = await escrowStatus(client).then(
+      (escrow) => escrow?.warning,
+      (error: unknown) => `cannot check your escrow: ${messageOf(error)}`,
+    )
+    for (const warning of [...warnings, ...(escrowWarning ? [escrowWarning] : [])]) warn(warning)
     for (const { message } of failures.slice(1)) warn(message)
     if (failures[0]) throw failures[0]
   })
