@@ -7,6 +7,7 @@ import { type Route, route } from '../network/rpc.ts'
 import type { PeerSurroundings } from '../network/surroundings.ts'
 import type { Caller } from '../network/transport.ts'
 import type { Acceptor } from './acceptor.ts'
+import { checkpointRoute } from './checkpoints.ts'
 import type { Logs } from './logs.ts'
 
 /** Every server sends these with its head, which saves a reader who is a little behind one round trip. */
@@ -18,6 +19,8 @@ const getsSecrets = (caller: Caller) => caller.kind !== 'peer' || caller.roles.s
 export function logRoutes(logs: Logs, acceptor: Acceptor, place: PeerSurroundings): Route[] {
   const { ledger } = logs
   return [
+    checkpointRoute(logs),
+
     route(logMethods.head, async ({ vault, seq }, { caller }) => {
       await logs.admit(vault, caller, 'follower')
       const { head } = logs.follower(vault).state

@@ -197,7 +197,7 @@ export class Client implements AsyncDisposable {
 
   close(): Promise<void> {
     this.#closing ??= (async () => {
-      await Promise.all([...this.#vaults.values()].map(({ open }) => open.log.flush()))
+      await Promise.all([...this.#vaults.values()].map(({ open }) => open.settle()))
       await this.#link.stop()
       this.session.database.close()
     })()

@@ -1,4 +1,4 @@
-import { DeniedError, NotFoundError, present } from '../crypto/errors.ts'
+import { DeniedError, messageOf, NotFoundError, present } from '../crypto/errors.ts'
 import type { PeerId, SegmentId, VaultId } from '../crypto/ids.ts'
 import type { Placement } from '../network/log/state.ts'
 import { type MemberRole, refusalFor, roleOfDevice, type VaultState } from '../network/log/state.ts'
@@ -6,9 +6,13 @@ import { VaultLog } from '../network/log/vault-log.ts'
 import { nameOf } from '../network/quorum.ts'
 import { coalesce, Turns } from '../network/turns.ts'
 import { Catalog } from './catalog/catalog.ts'
+import { openIndex, scratchDisk } from './catalog/database.ts'
 import { replay } from './catalog/replay.ts'
 import { Keyring } from './keys/keyring.ts'
-import type { Session } from './session.ts'
+import { type Session, startSession } from './session.ts'
+import { isCheckpointDue, startFromCheckpoint, writeCheckpoint } from './upkeep/checkpoint.ts'
+
+const entriesBetweenTries = 32
 
 /** One vault inside a running client: its log, its keys in memory, and its catalog. */
 export class OpenVault {
@@ -18,7 +22,7 @@ export class OpenVault {
   readonly keyring: Keyring
   readonly catalog: Catalog
   /** For work that one process does once at a time, such as opening an epoch. */
-  readonly turns = new Turns<'epoch'>()
+  readonly turns = new Turns<'epoch' | 'start'>()
 
   constructor(session: Session, id: VaultId) {
     this.id = id
@@ -37,21 +41,52 @@ export class OpenVault {
   }
 
   /** Brings the catalog up to the ledger. It needs the network only to open an epoch. */
-  readonly readEntries = coalesce(() =>
-    replay({
+  readonly readEntries = coalesce(async () => {
+    await replay({
       catalog: this.catalog,
       keyOf: (epoch) => this.keyring.find(epoch),
       warn: (message) => this.warn(message),
-    }),
-  )
+    })
+    this.#considerCheckpoint()
+  })
 
   /** Brings the ledger and the catalog up to every write that was acknowledged before the call. */
   async sync(): Promise<VaultState> {
+    if (!this.session.ledger.state(this.id)?.head.seq) await this.turns.take('start', () => startFromCheckpoint(this))
     const state = await this.log.sync()
     if (state.removal?.purged) throw new NotFoundError('the vault was removed')
     this.require('read', 'owner', 'writer', 'reader')
     await this.readEntries()
     return this.state
+  }
+
+  #checkpointing: Promise<void> | undefined
+  #checkpointTriedAt = 0
+
+  /** Starts a checkpoint in the background, if one is due and the owner has just written from this device. */
+  #considerCheckpoint(): void {
+    const { head, removal } = this.state
+    if (this.#checkpointing || head.author !== this.session.transport.self || head.seq <= this.#checkpointTriedAt)
+      return
+    if (removal || this.role !== 'owner' || !isCheckpointDue(this)) return
+    this.#checkpointTriedAt = head.seq + entriesBetweenTries
+    this.#checkpointing = writeCheckpoint(this)
+      .catch((error: unknown) => this.warn(`could not write a checkpoint, which loses nothing: ${messageOf(error)}`))
+      .finally(() => {
+        this.#checkpointing = undefined
+      })
+  }
+
+  /** Waits for the work that runs behind the caller's back. */
+  async settle(): Promise<void> {
+    await this.#checkpointing
+    await this.log.flush()
+  }
+
+  /** The same vault with an empty index of its own, which goes when the result is disposed of. */
+  scratch(): OpenVault & Disposable {
+    const session = startSession(this.session, this.session.certificate, this.session.warn, openIndex(scratchDisk))
+    return Object.assign(new OpenVault(session, this.id), { [Symbol.dispose]: () => session.database.close() })
   }
 
   get role(): MemberRole | undefined {

@@ -29,8 +29,12 @@ export interface Session extends Surroundings {
   warn(warning: Warning): void
 }
 
-export function startSession(place: Surroundings, certificate: Signed, warn: Session['warn']): Session {
-  const database = openIndex(place.disk)
+export function startSession(
+  place: Surroundings,
+  certificate: Signed,
+  warn: Session['warn'],
+  database = openIndex(place.disk),
+): Session {
   return {
     ...place,
     certificate,

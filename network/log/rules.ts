@@ -105,6 +105,7 @@ export function applyFirstEntry(entry: Entry): Outcome {
     epochOpen: false,
     keepMs,
     segmentCount: 0,
+    handovers: [],
   }
   return { body, standing: 'owner', user: device.user, state, changed: new Map() }
 }

@@ -40,6 +40,8 @@ export const vaultStateSchema = z.object({
   auditor: delegationSchema.extend({ seq: count, sender: bytesOf(32), generation: count }).optional(),
   /** Segments that are not gone. */
   segmentCount: count,
+  /** The entries that changed the key servers. */
+  handovers: z.array(count),
   checkpointSeq: count.optional(),
   removal: z.object({ purgeAtMs: count, purged: z.boolean() }).optional(),
 })

@@ -61,6 +61,7 @@ export function openEpoch(draft: Draft, { epoch, receipts, committee }: ActionOf
     checkCommittee(state.settings, committee)
     state.committee = committee
     state.epochs = []
+    state.handovers = [...state.handovers, draft.seq]
   } else {
     allow(draft, 'write', 'owner', 'writer')
     ensure(!state.epochOpen || draft.standing === 'owner', 'a writer opens an epoch only after one was closed')
