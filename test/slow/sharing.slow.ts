@@ -5,7 +5,9 @@ import { test } from 'node:test'
 import { seededRandom } from '../../crypto/random.ts'
 import { startDevnet } from '../support/devnet.ts'
 
-test('every version outlives a revoked writer, all five original key servers and the owner’s machine', async () => {
+const title = 'every version outlives a revoked writer, all five original key servers and the owner’s machine'
+
+test(title, { timeout: 600_000 }, async () => {
   await using network = await startDevnet({ storage: 8, keyservers: 5, auditors: 0 })
   const { operator } = network
   const [owner, writer, reader] = await Promise.all([network.user(), network.user(), network.user()])

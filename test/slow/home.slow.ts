@@ -8,8 +8,8 @@ import { developmentVendor } from '../../network/tpm/software/vendor.ts'
 import { initClient } from '../../owner-client/init.ts'
 import { openClient } from '../../owner-client/open-client.ts'
 import { recoverClient } from '../../owner-client/recovery/recover.ts'
+import { kind } from '../recovery/users.ts'
 import { startDevnet } from '../support/devnet.ts'
-import { kind } from './users.ts'
 
 const network = await startDevnet({ storage: 1, keyservers: 1, auditors: 0 })
 after(() => network.close())
