@@ -1,8 +1,16 @@
-import { decode, encode } from 'cborg'
+import { decode, encode, Tokenizer, Type } from 'cborg'
 import * as z from 'zod'
+import { asBuffer } from './bytes.ts'
 import { InvalidError, messageOf } from './errors.ts'
 
 export const formatVersion = 1
+/** In all of one record. An item can be one byte on the wire and hundreds in memory, so a limit in bytes is not enough. */
+export const maxArrayItems = 2 ** 20
+export const maxMapEntries = 2 ** 21
+
+const decodeOptions = { strict: true, rejectDuplicateMapKeys: true, allowIndefinite: false, allowBigInt: true, allowUndefined: true }
+/** Otherwise zod describes every wrong item of a list, and only the first is reported. */
+const firstFault: z.core.ParseContextInternal<z.core.$ZodIssue> = { abortEarly: true }
 
 /** Data that a later release wrote. It is refused, and never changed or taken for damage. */
 export class NewerFormatError extends InvalidError {
@@ -20,16 +28,33 @@ export const bytesUpTo = (max: number) => anyBytes.refine((b) => b.length <= max
 export const digest = bytesOf(32)
 export const count = z.int().nonnegative()
 
+/** Adds up the lengths that the arrays and maps declare, and builds none of them. */
+function checkItemCount(bytes: Uint8Array): void {
+  if (bytes.length <= maxArrayItems) return
+  const tokens = new Tokenizer(asBuffer(bytes), decodeOptions)
+  for (let items = 0, entries = 0; !tokens.done(); ) {
+    const { type, value } = tokens.next()
+    if (Type.equals(type, Type.array)) items += Number(value)
+    if (Type.equals(type, Type.map)) entries += Number(value)
+    if (items > maxArrayItems || entries > maxMapEntries) {
+      throw new InvalidError(`a record has at most ${maxArrayItems} list items and ${maxMapEntries} fields`)
+    }
+  }
+}
+
 /** A record is the CBOR array [format version, value]. Properties that are undefined are left out. */
 export function encodeRecord(value: unknown): Uint8Array {
-  return encode([formatVersion, value], { ignoreUndefinedProperties: true })
+  const bytes = encode([formatVersion, value], { ignoreUndefinedProperties: true })
+  checkItemCount(bytes)
+  return bytes
 }
 
 /** The one way in for bytes from a disk or a network. `what` names the record in errors. */
 export function decodeRecord<T>(schema: z.ZodType<T>, bytes: Uint8Array, what: string): T {
   let decoded: unknown
   try {
-    decoded = decode(bytes, { strict: true, rejectDuplicateMapKeys: true, allowIndefinite: false })
+    checkItemCount(bytes)
+    decoded = decode(bytes, decodeOptions)
   } catch (error) {
     throw new InvalidError(`${what} is malformed: ${messageOf(error)}`)
   }
@@ -41,7 +66,7 @@ export function decodeRecord<T>(schema: z.ZodType<T>, bytes: Uint8Array, what: s
 }
 
 export function validate<T>(schema: z.ZodType<T>, value: unknown, what: string): T {
-  const result = schema.safeParse(value)
+  const result = schema.safeParse(value, firstFault)
   if (result.success) return result.data
   const issue = result.error.issues[0]
   const place = issue?.path.length ? `${issue.path.join('.')}: ` : ''

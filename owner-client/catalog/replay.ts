@@ -1,9 +1,9 @@
 import * as z from 'zod'
 import { messageOf, present } from '../../crypto/errors.ts'
 import { type SegmentId, segmentIdSchema, userIdSchema } from '../../crypto/ids.ts'
-import { bytesUpTo, count, decodeRecord, encodeRecord, NewerFormatError } from '../../crypto/record.ts'
+import { bytesUpTo, count, decodeRecord, encodeRecord } from '../../crypto/record.ts'
 import type { Database } from '../../network/database.ts'
-import { maxEntryBytes, maxFileBytes } from '../../network/limits.ts'
+import { maxEntryBytes, maxFileBytes, maxSegmentBytes } from '../../network/limits.ts'
 import type { Entry } from '../../network/log/entry.ts'
 import type { Outcome } from '../../network/log/rules.ts'
 import { keepMsAt, latestEpochNumber } from '../../network/log/state.ts'
@@ -70,7 +70,7 @@ export async function replay({ catalog, keyOf, warn }: Replay): Promise<void> {
     try {
       changes = openChanges(present(key, "its epoch's key"), unread.secret)
     } catch (error) {
-      if (error instanceof NewerFormatError) throw error
+      // Even one that claims a newer format: that would show in the public part, or any writer could stop every member.
       warn(
         `entry ${unread.seq} by ${unread.author} is unreadable, and is skipped: ${key ? messageOf(error) : 'its epoch never opens'}`,
       )
@@ -105,6 +105,8 @@ function apply(catalog: Catalog, unread: Unread, changes: Changes): void {
 
 function addChunks(catalog: Catalog, { segment, lengths, hashes }: ChunkList, { author }: Unread): void {
   if (hashes.length !== lengths.length * chunkHashBytes) return
+  // Past the safe integers SQLite would refuse the offsets, and the entry could never be applied.
+  if (lengths.reduce((sum, length) => sum + length, 0) > maxSegmentBytes) return
   let offset = 0
   for (const [i, length] of lengths.entries()) {
     catalog.addChunk({

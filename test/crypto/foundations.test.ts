@@ -11,7 +11,7 @@ import { hash } from '../../crypto/hash.ts'
 import { peerIdOf, publicKeyOfPeer, rootKeyOfUser, userIdOf } from '../../crypto/ids.ts'
 import { MerkleTree, provesLeaf } from '../../crypto/merkle.ts'
 import { seededRandom } from '../../crypto/random.ts'
-import { decodeRecord } from '../../crypto/record.ts'
+import { decodeRecord, encodeRecord, maxArrayItems, maxMapEntries } from '../../crypto/record.ts'
 import { SignedRecord, SigningKey } from '../../crypto/signature.ts'
 
 const random = seededRandom('foundations')
@@ -80,4 +80,26 @@ test('bytes that are no record get a typed error', () => {
   fc.assert(fc.property(fc.uint8Array({ maxLength: 64 }), refused), { seed: 1, numRuns: 2000 })
   refused(Buffer.alloc(200_000, 0x81))
   refused(Buffer.from('82019b00000000ffffffff', 'hex'))
+})
+
+test('a record of too many items is neither written nor read', () => {
+  const tooMany = { kind: 'invalid', message: /a record has at most/ }
+  const most = new Array(maxArrayItems - 2).fill(0)
+  assert.equal(decodeRecord(z.unknown(), encodeRecord(most), 'it').length, most.length)
+  assert.throws(() => encodeRecord([most]), tooMany)
+  const declaring = (major, length) => {
+    const bytes = Buffer.alloc(7 + length, 0x40)
+    bytes.set([0x82, 1, major])
+    bytes.writeUInt32BE(length, 3)
+    return bytes
+  }
+  assert.throws(() => decodeRecord(z.unknown(), declaring(0x9a, 12_000_000), 'it'), tooMany)
+  assert.throws(() => decodeRecord(z.unknown(), declaring(0xba, maxMapEntries + 1), 'it'), tooMany)
+})
+
+test('a list is refused at its first item of the wrong type', () => {
+  let seen = 0
+  const schema = z.array(z.custom(() => ++seen < 2))
+  assert.throws(() => decodeRecord(schema, encodeRecord([0, 0, 0, 0]), 'it'), { message: /it is malformed: 1: / })
+  assert.equal(seen, 2)
 })
