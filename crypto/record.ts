@@ -8,7 +8,13 @@ export const formatVersion = 1
 export const maxArrayItems = 2 ** 20
 export const maxMapEntries = 2 ** 21
 
-const decodeOptions = { strict: true, rejectDuplicateMapKeys: true, allowIndefinite: false, allowBigInt: true, allowUndefined: true }
+const decodeOptions = {
+  strict: true,
+  rejectDuplicateMapKeys: true,
+  allowIndefinite: false,
+  allowBigInt: true,
+  allowUndefined: true,
+}
 /** Otherwise zod describes every wrong item of a list, and only the first is reported. */
 const firstFault: z.core.ParseContextInternal<z.core.$ZodIssue> = { abortEarly: true }
 
