@@ -26,10 +26,12 @@ const isLocal = (error: unknown) => error instanceof LocalFileError || systemCod
 
 async function writeFile(
   path: string,
-  { file }: FileVersion,
+  { file, size }: FileVersion,
   batches: AsyncIterable<Uint8Array[]>,
   options: LocalOptions,
 ) {
+  // Bytes that were left in the stream would go into the files that follow.
+  if (file.kind === 'link' && size > 0) throw new LocalFileError('it is a link, and yet holds data')
   if (file.kind === 'link') return placeLink(path, file)
   using partial = new PartialFile(path, file.executable ?? false)
   for await (const chunks of batches) {

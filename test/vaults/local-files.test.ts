@@ -155,6 +155,18 @@ test('whatever names and links a vault holds, get writes nothing outside its des
   for (const name of ['replaced', 'zfine']) assert.equal(fs.readFileSync(join(destination, name), 'utf8'), 'evil')
 })
 
+test('a link that holds data shifts no bytes into the files after it', async () => {
+  await vault.put('shifted/a', 'forged')
+  await vault.put('shifted/b', 'honest')
+  await commitPlan(vault.open, undefined, (current) => [
+    { path: 'shifted/a', file: { ...current('shifted/a').file, kind: 'link', target: Buffer.from('b') } },
+  ])
+  const to = network.scratch()
+  const { problems } = await vault.download('shifted', to)
+  assert.equal(fs.readFileSync(join(to, 'b'), 'utf8'), 'honest')
+  assert.deepEqual(problems, [{ path: 'shifted/a', reason: 'it is a link, and yet holds data' }])
+})
+
 test('a get that fails midway leaves the old file, and no partial one', async () => {
   await vault.put('long', random(9 * MiB))
   const folder = folderWith({ long: 'the old file' })
