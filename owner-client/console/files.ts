@@ -10,7 +10,7 @@ import type { Vault } from '../vault.ts'
 import type { Entry, Listing, ReplyOf } from './api.ts'
 
 export const pageEntries = 200
-export const maxVersionsShown = 200
+const maxVersionsShown = 200
 /** A search reads this many names for each request, and lets other requests run between slices. */
 export const maxNamesSearched = 20_000
 const namesPerSlice = 2000

@@ -8,7 +8,7 @@ import type { LinkView } from './api.ts'
 import { newSecret } from './gate.ts'
 
 export const maxLinkLifetimeMs = 30 * 86_400_000
-export const maxLinksPerVault = 1000
+const maxLinksPerVault = 1000
 /** Long enough for a browser to ask where to save, and to try again. */
 const ticketLifetimeMs = 60_000
 const maxTickets = 1000

@@ -8,7 +8,7 @@ import type { Health, PeerView, PieceView, Whereabouts } from './api.ts'
 
 /** A survey costs each peer a quote, so open pages share one and leave the TPMs a pause after it. */
 export const surveyFreshMs = 5000
-export const statusFreshMs = 1000
+const statusFreshMs = 1000
 const maxSegmentsShown = 8
 
 /** Shares the result of a task while it runs and for `freshMs` afterwards, as long as `edition` is the same. */

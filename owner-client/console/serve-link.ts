@@ -21,6 +21,10 @@ const asText = (text: string) =>
 const takesPages = ({ headers }: IncomingMessage) =>
   /text\/html/i.test(headers.accept ?? '') || previewers.test(headers['user-agent'] ?? '')
 
+/** A second click would cancel the first one's download, and find the link spent. */
+const clickOnce =
+  "onsubmit = ({ submitter }) => Object.assign(submitter, { disabled: true, textContent: 'Download started' })"
+
 function sendNotice(response: ServerResponse, status: number, heading: string, html: string): void {
   const page = `<!doctype html><html lang="en"><meta charset="utf-8">
 <meta name="viewport" content="width=device-width,initial-scale=1"><meta name="robots" content="noindex">
@@ -28,7 +32,7 @@ function sendNotice(response: ServerResponse, status: number, heading: string, h
 <main class="doorway"><div class="card"><img src="${bundle.icon}" width="40" height="40" alt="Strew">
 <h1><bdi>${asText(heading)}</bdi></h1>${html}</div></main></html>`
   const allowed = [`style-src ${sourceOf(bundle.style)}`, 'font-src data:', 'img-src data:', "form-action 'self'"]
-  sendText(response, status, page, pageHeaders(...allowed))
+  sendText(response, status, page, pageHeaders(...allowed, `script-src ${sourceOf(clickOnce)}`))
 }
 
 async function follow(exchange: Exchange, client: Client, links: Links, secret: string): Promise<void> {
@@ -43,7 +47,8 @@ async function follow(exchange: Exchange, client: Client, links: Links, secret: 
     const until = `${new Date(link.expiresMs).toUTCString().slice(5, -7)} UTC`
     const terms = link.once ? `This link works once, until ${until}.` : `This link works until ${until}.`
     const button = '<form method="post"><button class="button primary" autofocus>Download</button></form>'
-    return sendNotice(response, 200, baseName(file.path), `<p>${formatSize(file.size)}</p>${button}<p>${terms}</p>`)
+    const html = `<p>${formatSize(file.size)}</p>${button}<p>${terms}</p>`
+    return sendNotice(response, 200, baseName(file.path), link.once ? `${html}<script>${clickOnce}</script>` : html)
   }
   await sendFile(exchange, vault, file, {
     ranges: !link.once,

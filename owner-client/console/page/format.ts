@@ -41,3 +41,5 @@ export const nameOf = (path: string) => path.slice(parentOf(path).length).replac
 export const extensionOf = (path: string) => /\.(\w+)$/.exec(path)?.[1]?.toLowerCase() ?? ''
 
 export const shortUser = (user: string) => `${user.slice(0, 11)}…${user.slice(-4)}`
+
+export const collator = new Intl.Collator(undefined, { numeric: true })

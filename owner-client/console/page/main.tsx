@@ -20,7 +20,14 @@ function SignIn({ refused }: { refused: boolean }) {
           {refused && 'The gateway makes a new token each time it starts. '}
           Open the console’s address that <code>strew gateway</code> printed, or paste it here.
         </p>
-        <input name="address" type="password" aria-label="The console’s address" autocomplete="off" required />
+        <input
+          name="address"
+          type="password"
+          aria-label="The console’s address"
+          placeholder="http://…/-/#token=…"
+          autocomplete="off"
+          required
+        />
         {error && <Problem error={error} />}
         <button type="submit" class="button primary">
           Sign in

@@ -43,7 +43,7 @@ export function Button({ icon, label, look, disabled, onPress }: ButtonProps) {
     setBusy(true)
     result.catch((error) => toast(capitalised(asCallError(error).message), 'bad')).finally(() => setBusy(false))
   }
-  const title = look === 'quiet' ? label : undefined
+  const title = look === 'quiet' || look?.endsWith('shrinks') ? label : undefined
   return (
     <button
       type="button"
@@ -100,10 +100,16 @@ export function Note({ tone = 'plain', children }: { tone?: Tone; children: Comp
   )
 }
 
+/** An error's words, with what it quotes in backticks set as code. */
+function Message({ text }: { text: string }) {
+  const parts = capitalised(text).split(/`([^`]+)`/)
+  return <p class="lines">{parts.map((part, at) => (at % 2 ? <code key={at}>{part}</code> : part))}</p>
+}
+
 export function Problem({ error }: { error: CallError }) {
   return (
     <Note tone="bad">
-      <p class="lines">{capitalised(error.message)}</p>
+      <Message text={error.message} />
     </Note>
   )
 }
@@ -134,7 +140,7 @@ export function Await<T>(props: { loaded: Loaded<T>; rows?: number; children: (v
       <>
         {error && (
           <Note tone="warn">
-            <p class="lines">This may be out of date. {capitalised(error.message)}</p>
+            <Message text={`This may be out of date. ${capitalised(error.message)}`} />
           </Note>
         )}
         {props.children(value)}
@@ -145,7 +151,7 @@ export function Await<T>(props: { loaded: Loaded<T>; rows?: number; children: (v
   return (
     <div class="failure" role="alert">
       <Empty icon="warning" title={failureTitles[error.kind] ?? 'That did not work'}>
-        <p class="lines">{capitalised(error.message)}</p>
+        <Message text={error.message} />
         <Button icon="repair" label="Try again" onPress={refresh} />
       </Empty>
     </div>

@@ -1,4 +1,5 @@
 import type { Entry, Listing } from '../../api.ts'
+import { collator } from '../format.ts'
 import { call } from '../gateway.ts'
 
 /** A search goes on through the vault until it has this many. */
@@ -13,8 +14,6 @@ export async function searchVault(vault: string, text: string, after: string | u
   } while (found.next !== undefined && found.entries.length < enoughFound)
   return found
 }
-
-const collator = new Intl.Collator(undefined, { numeric: true })
 
 /** Folders first, and then as a person would sort. Only a whole folder can be sorted so: pages follow byte order. */
 export const inReadingOrder = (entries: Entry[]) =>

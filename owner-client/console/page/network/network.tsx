@@ -33,10 +33,14 @@ function Figure(props: { label: string; value: ComponentChildren; tone?: Tone; c
 
 function Figures({ vault, health }: { vault: VaultView; health: Health }) {
   const { title, tone } = verdicts[health.health]
+  const { survivesPeers, survivesZones } = health
+  const zones = survivesZones < survivesPeers ? `, and ${counted(survivesZones, 'whole zone')}` : ''
   return (
     <div class="figures">
       <Figure label="This vault" value={title} tone={tone}>
-        {tone === 'bad' ? 'Too few peers answer' : `Can lose ${counted(health.survivesPeers, 'more storage peer')}`}
+        {tone === 'bad'
+          ? 'Too few sound peers answer'
+          : `Can lose ${counted(survivesPeers, 'more storage peer')}${zones}`}
       </Figure>
       <Figure label="Key servers" value={`${health.keyServersUp} of ${vault.keyServers.length} answer`}>
         {vault.threshold} needed to open it

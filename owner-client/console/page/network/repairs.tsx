@@ -27,11 +27,14 @@ export function Repairs({ repairs, peers }: { repairs: RepairView[]; peers: Peer
               <div>
                 <span>
                   {looks[repair.outcome].verb} {counted(alike.length + 1, repair.isKey ? 'codeword' : 'piece')}
-                  {repair.from && repair.from !== repair.to && <> of {nameOf(repair.from)}</>} on {nameOf(repair.to)}
+                  {' on '}
+                  {nameOf(repair.to)}
                 </span>
                 <small>
-                  {capitalised(repair.failure ?? repair.cause)} · <When timeMs={repair.startedMs} />
+                  {repair.from && repair.from !== repair.to && <>In place of {nameOf(repair.from)} · </>}
+                  <When timeMs={repair.startedMs} />
                 </small>
+                <small>{capitalised(repair.failure ?? repair.cause)}</small>
               </div>
             </li>
           ),

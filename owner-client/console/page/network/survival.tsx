@@ -1,5 +1,5 @@
 import type { PieceView, Whereabouts } from '../../api.ts'
-import { counted, visible } from '../format.ts'
+import { collator, counted, visible } from '../format.ts'
 import { Icon } from '../icon.tsx'
 
 const stateWords = { sound: '', away: ', out of reach', suspect: ', which has damaged pieces' }
@@ -43,11 +43,13 @@ export function Survival({
             </small>
           )}
           <ul class="pieces">
-            {pieces.map((piece) => (
-              <li key={piece.peer} class={piece.state} title={describe(piece)} aria-label={describe(piece)}>
-                {visible(piece.name)}
-              </li>
-            ))}
+            {pieces
+              .toSorted((a, b) => collator.compare(a.name, b.name))
+              .map((piece) => (
+                <li key={piece.peer} class={piece.state} title={describe(piece)} aria-label={describe(piece)}>
+                  {visible(piece.name)}
+                </li>
+              ))}
           </ul>
         </div>
       ))}
