@@ -171,7 +171,7 @@ export class PieceStore {
     }
     const explain = (error: unknown): never => {
       refund()
-      throw ['ENOSPC', 'EDQUOT'].includes(systemCodeOf(error) ?? '') ? this.#space.full() : error
+      throw ['ENOSPC', 'EDQUOT'].includes(systemCodeOf(error) ?? '') ? this.#space.diskFull() : error
     }
     const writer = await PieceWriter.create(this.#place, name).catch(explain)
     const commit = async (hashes: Uint8Array, revision: number) => {

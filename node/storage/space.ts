@@ -53,7 +53,7 @@ export class Space {
     if (quotaBytes !== undefined && (this.#dataBytes.get(name) ?? 0) + size > quotaBytes) {
       throw new DeniedError(`your quota of ${formatSize(quotaBytes)} is used up. Remove files and run \`strew prune\`.`)
     }
-    if (bytes > this.#roomBytes) throw this.full()
+    if (bytes > this.#roomBytes) throw this.#full()
     this.#add(name, bytes, size)
     this.#announce()
   }
@@ -64,10 +64,16 @@ export class Space {
   }
 
   /** Notes that a piece did not fit, and returns the error for it. */
-  full(): FullError {
+  #full(): FullError {
     this.#fullAtBytes = this.#roomBytes
     this.#announce()
     return new FullError(this.closed ? 'it is being drained' : 'it is full')
+  }
+
+  /** The disk refused a write. Whatever the last measurement said, it has no room until the next says so. */
+  diskFull(): FullError {
+    this.#diskFreeBytes = 0
+    return this.#full()
   }
 
   async measure(): Promise<void> {
