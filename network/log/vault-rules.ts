@@ -1,6 +1,7 @@
 import { present } from '../../crypto/errors.ts'
 import { rootKeyOfUser } from '../../crypto/ids.ts'
 import { maxEpochs, maxMembers, maxN, safetyDelayMs } from '../limits.ts'
+import { writeQuorum } from '../placement.ts'
 import { allow, areDistinct, type Draft, ensure } from './draft.ts'
 import { type ActionOf, barRecord, type Capsule, type CodewordReceipt, type Committee, type Settings } from './entry.ts'
 import { isCodewordReceipt } from './receipts.ts'
@@ -70,7 +71,8 @@ export function openEpoch(draft: Draft, { epoch, receipts, committee }: ActionOf
   const threshold = state.committee.commitments.length
   ensure(epoch.capsule.ciphertextHashes.length === threshold, 'a capsule has as many messages as the threshold')
   const holders = signers(draft, epoch.capsule, receipts)
-  ensure(areDistinct(holders) && holders.length >= threshold, 'a capsule has enough holders')
+  const needed = Math.max(threshold, state.settings.fanout === state.settings.n ? writeQuorum(state.settings) : 0)
+  ensure(areDistinct(holders) && holders.length >= needed, 'a capsule has enough holders')
   state.epochs.push({ ...epoch, holders })
   state.epochOpen = true
 }

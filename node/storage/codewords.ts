@@ -50,6 +50,9 @@ export class Codewords {
         const fit = ciphertexts.every((sent, i) => !sent || (hashes[i] && equalBytes(ciphertextHash(sent), hashes[i])))
         if (!fit || ciphertexts.length !== hashes.length)
           throw new InvalidError('the ciphertexts do not match their hashes')
+        // Codewords that all lack one ciphertext never open, and no reader could tell that from holders who are away.
+        if (state.settings.fanout === state.settings.n && ciphertexts.includes(null))
+          throw new InvalidError("each holder gets all of the capsule's ciphertexts")
         return {
           receipt: await this.keep(
             vault,
