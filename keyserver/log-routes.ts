@@ -27,7 +27,8 @@ export function logRoutes(logs: Logs, acceptor: Acceptor, place: PeerSurrounding
       if (head.seq < seq - 1) logs.catchUp(vault).catch(() => {})
       const page = ledger.page(vault, seq + 1, { ...withHead, secrets: getsSecrets(caller) })
       const entries = page.filter(({ entry }) => entryBytes(entry) <= withHead.bytes)
-      return { seq: head.seq, hash: ledger.hashAt(vault, seq), accepted: acceptor.hasAccepted(vault), entries }
+      const hash = ledger.hashAt(vault, Math.min(seq, head.seq))
+      return { seq: head.seq, hash, accepted: acceptor.hasAccepted(vault), entries }
     }),
 
     route(logMethods.read, async ({ vault, from, limit }, { caller }) => {
