@@ -11,12 +11,14 @@ import { columnsOf, mean, proportion, shown, sum } from './statistics.ts'
 const settings = {
   peers: wholeNumber('peers at the end; the network is also measured at a tenth of that', 10, 1000, 200),
   clients: wholeNumber('new clients that each place segments and look up a record', 2, 200, 20),
-  settle: wholeNumber('seconds that idle connections get to close before they are counted', 0, 600, 20),
+  settle: wholeNumber('seconds that idle connections get to close before they are counted', 0, 600, 40),
 }
 type Settings = Record<keyof typeof settings, number>
 
 const piecesPerSegment = 8
 const segmentsPerClient = 250
+/** Up to this size nearly every connection is to a neighbour, and so is not closed however long one waits. */
+const allNeighbours = 20
 /** The joins that stand for a size. */
 const lastJoins = 10
 
@@ -58,7 +60,7 @@ async function visit(network: MemoryNetwork, dice: Dice, pieces: Map<PeerId, num
 
 async function measure(network: MemoryNetwork, joins: readonly Join[], { clients, settle }: Settings, dice: Dice) {
   const { peers } = network
-  await sleep(systemClock, settle * 1000)
+  if (peers.length > allNeighbours) await sleep(systemClock, settle * 1000)
   const connections = peers.map(({ host }) => host.connections().length)
   const pieces = new Map(peers.map(({ host }) => [host.transport.self, 0]))
   const visits: Awaited<ReturnType<typeof visit>>[] = []

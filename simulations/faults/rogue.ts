@@ -1,9 +1,12 @@
 import { toHex } from '../../crypto/bytes.ts'
+import { present } from '../../crypto/errors.ts'
 import { sample } from '../../crypto/random.ts'
-import { keyMethods } from '../../network/keys/protocol.ts'
+import { makeCapsule } from '../../crypto/threshold/capsule.ts'
+import { ciphertextHash } from '../../crypto/threshold/formats.ts'
+import { codewordMethods, keyMethods } from '../../network/keys/protocol.ts'
 import { type Ballot, type BallotPromise, maxRoundStep } from '../../network/log/ballots.ts'
-import { type Action, type Entry, entryRecord, secretHash } from '../../network/log/entry.ts'
-import { logMethods } from '../../network/log/protocol.ts'
+import { type Action, type ActionOf, type Entry, entryRecord, secretHash } from '../../network/log/entry.ts'
+import { addressOf, logMethods } from '../../network/log/protocol.ts'
 import { latestEpochNumber, type VaultState } from '../../network/log/state.ts'
 import { gather } from '../../network/quorum.ts'
 import { call } from '../../network/rpc.ts'
@@ -33,13 +36,14 @@ export class Rogue {
 
   act(): Promise<unknown> {
     const { tip } = this.#witness
+    if (!tip.state.epochOpen && this.#dice.chance(0.7))
+      return this.#user.attempt('opens a broken epoch', () => this.#openBrokenEpoch(tip.state))
     const acts: [string, () => Promise<unknown>][] = [
       ['asks for shares', () => this.#askForShares(tip.state)],
       ['asks for shares', () => this.#askForShares(tip.state)],
       ['abuses a ballot', () => this.#abuseBallot(tip)],
       ['abuses a ballot', () => this.#abuseBallot(tip)],
       ['abuses a ballot', () => this.#abuseBallot(tip)],
-      ['opens a broken epoch', () => this.#openBrokenEpoch(tip.state)],
     ]
     return this.#user.attempt(...pick(this.#dice, acts))
   }
@@ -49,12 +53,29 @@ export class Rogue {
     return gather(state.committee.servers, (server) => call(this.#session, server, keyMethods.share, request))
   }
 
-  /** Its key is not the one in the capsule, or it hides the earlier keys. */
+  /** It has another key than its capsule, hides the earlier keys, has few holders, or gives each too little to open it. */
   async #openBrokenEpoch({ id }: VaultState) {
     const { open } = await this.#user.open(id)
-    const { action } = await prepareEpoch(open, await open.sync())
-    action.epoch[pick(this.#dice, ['keyCheck', 'earlierKeys'] as const)] = this.#dice.random(32)
+    const state = await open.sync()
+    const flaw = pick(this.#dice, ['keyCheck', 'earlierKeys', 'few holders', 'hollow', 'hollow'] as const)
+    const { action } = await prepareEpoch(open, state)
+    if (flaw === 'few holders') action.receipts.length = state.committee.commitments.length
+    else if (flaw === 'hollow') Object.assign(action, await this.#hollowCapsule(state, action))
+    else action.epoch[flaw] = this.#dice.random(32)
     await open.log.append(() => ({ actions: [action] }))
+  }
+
+  async #hollowCapsule(state: VaultState, { epoch, receipts }: ActionOf<'epoch'>) {
+    const { commitments } = state.committee
+    const { id, ciphertexts } = makeCapsule(state.id, present(commitments[0]), commitments.length, this.#dice.random)
+    const capsule = { ...epoch.capsule, id, ciphertextHashes: ciphertexts.map(ciphertextHash) }
+    const request = { ...addressOf(state), capsule, ciphertexts: ciphertexts.map((one, i) => (i === 0 ? one : null)) }
+    const holders = receipts.map(({ peer }) => peer)
+    const { replies } = await gather(holders, (peer) => call(this.#session, peer, codewordMethods.keep, request))
+    return {
+      epoch: { ...epoch, capsule, keyCheck: this.#dice.random(32) },
+      receipts: replies.map(({ value }) => value.receipt),
+    }
   }
 
   /** An entry with gibberish for its encrypted part, and with actions that a writer may or may not take. */

@@ -68,10 +68,13 @@ async function play(world: World, scenario: Scenario, tracing: boolean): Promise
   const workload = new Workload(world, vault.info.id)
   await workload.put(writer, present(paths[0]))
 
+  if (scenario.startsClosed) await vault.unshare(writer.id).then(() => vault.share(writer.id, 'writer'))
+
   const keyServers = vault.info.keyServers.map((id) => present(world.hosts.get(id)))
   const weather = new Weather(world, scenario, keyServers)
   const rogue = new Rogue(guest, witness, world.dice('rogue'))
-  const keepHouse = (device: User) => workload.keepHouse(device, [writer, guest, guest])
+  if (scenario.rogue && scenario.startsClosed && dice.chance(0.7)) await rogue.act()
+  const keepHouse = (device: User) => workload.keepHouse(device, [writer, guest])
   const routines = [
     () => (dice.chance(0.8) ? keepHouse(owner) : workload.useFiles(owner)),
     () => (dice.chance(0.15) ? keepHouse(laptop) : workload.useFiles(laptop)),

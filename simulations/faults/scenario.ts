@@ -42,6 +42,8 @@ export function drawScenario(dice: Dice) {
     thinkMs: pick(dice, [30, 100, 500, 2000, 8000]),
     operationsEach: 7,
     keepMs: pick(dice, [0, 0, 5000]),
+    /** Whether the faults begin with the epoch closed, so that writers race to open the next. */
+    startsClosed: dice.chance(0.25),
   }
 }
 

@@ -130,6 +130,7 @@ export class Weather {
       this.#dice,
       spared || this.#dice.chance(0.5) ? this.#faultyStorage : this.#world.withRole('keyserver'),
     )
+    if (this.lost.has(host)) return
     this.#world.note(`${host.name} is lost for good`)
     this.lost.add(host)
     if (host.life.alive) this.#world.crash(host)

@@ -8,6 +8,8 @@ import type { Call, Host } from './host.ts'
 import type { Scheduler } from './scheduler.ts'
 
 const maxLateMs = 12_000
+/** A real connection does not lose one message and carry on: it falls silent, and is given up. */
+const silenceMs = 60_000
 const methodKey = Buffer.from('method')
 
 /** The chances for each message. */
@@ -31,7 +33,7 @@ function methodIn(head: Uint8Array): string {
 
 const arrived = ({ head, body }: Outgoing): Incoming => ({ head, body: Buffer.concat(body) })
 
-/** The virtual network. A message that does not get through either vanishes or ends its call with an error. */
+/** The virtual network. A message that does not get through ends its call with an error, at once or after a long silence. */
 export class Wire {
   noise = calm
   /** What is cut between the two sides: all links, or only those of key servers. */
@@ -87,8 +89,8 @@ export class Wire {
     const call = { from, to, method: `${service}.${methodIn(request.head)}`, request }
     const isLost = () => from !== to && dice.chance(this.noise.lost)
     const drop = () => {
-      if (dice.chance(0.7))
-        scheduler.after(this.#delayMs(), life, () => reject(new UnavailableError('connection reset')))
+      const noticedMs = dice.chance(0.7) ? this.#delayMs() : silenceMs
+      scheduler.after(noticedMs, life, () => reject(new UnavailableError('connection reset')))
     }
     const deliver = async (isAwaited: boolean) => {
       const handler = this.reaches(from, to) && to.handlers.get(service)

@@ -115,6 +115,7 @@ export class Workload {
       ['prune', (vault) => vault.prune()],
       ['prune', (vault) => vault.prune()],
       ['prune', (vault) => vault.prune()],
+      ['repair', (vault) => vault.repair()],
       ['rekey', (vault) => vault.rekey()],
       [`share with ${host.name} as ${role}`, (vault) => vault.share(id, role)],
       [`unshare ${host.name}`, (vault) => vault.unshare(id)],

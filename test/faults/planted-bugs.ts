@@ -91,6 +91,12 @@ export const plantedBugs = [
     suits: (scenario) => honest(scenario) && scenario.rogue,
   },
   {
+    name: 'a holder that signs for a part of a capsule',
+    edits: [['node/storage/codewords.ts', 'ciphertexts.includes(null)', 'false']],
+    checks: ['no recovery', 'lost write'],
+    suits: (scenario) => honest(scenario) && scenario.rogue && scenario.startsClosed,
+  },
+  {
     name: 'a reader that blames the wrong holder',
     edits: [
       [

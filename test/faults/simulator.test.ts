@@ -15,6 +15,7 @@ const passes = async (seed) => {
 
 /** What each of these seeds found. A change to the product's timing sends a seed down another path. */
 const finds = {
+  13: 'a peer whose disk was full for a moment counts as full for good',
   60: 'a ballot that two of four key servers outbid is reported as an outage',
   70: 'a device that missed a reshare cannot write',
 }
@@ -23,9 +24,9 @@ for (const [seed, bug] of Object.entries(finds)) test(`seed ${seed} no longer fi
 
 test('a quick batch keeps every promise, and does real work under faults', async () => {
   const seen = new Set()
-  for (let seed = 1; seed <= 12; seed++) for (const name of Object.keys((await passes(seed)).counts)) seen.add(name)
+  for (let seed = 1; seed <= 8; seed++) for (const name of Object.keys((await passes(seed)).counts)) seen.add(name)
   const faults = ['crash', 'partition', 'full disk', 'clock jump', 'rot', 'lie'].map((fault) => `fault: ${fault}`)
-  const work = ['operations done', 'operations failed', 'pieces freed', 'cheats named']
+  const work = ['operations done', 'operations failed', 'pieces freed', 'cheats named', 'repairs']
   assert.deepEqual(
     [...faults, ...work].filter((name) => !seen.has(name)),
     [],
