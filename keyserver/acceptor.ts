@@ -86,7 +86,8 @@ export class Acceptor {
     return { status: 'promised', promise, entry: accepted?.entry }
   }
 
-  accept(request: Accept, caller: Caller): ReplyOf<typeof logMethods.accept> {
+  /** `objection` stops a new entry. One that a ballot is bound to finish may be decided already, and so passes. */
+  accept(request: Accept, caller: Caller, objection: Error | undefined): ReplyOf<typeof logMethods.accept> {
     const { vault, seq, ballot, entry } = request
     const state = this.#stateBefore({ vault, seq })
     if ('status' in state) return state
@@ -97,11 +98,12 @@ export class Acceptor {
     const { timeMs } = this.#logs.ledger.check(state, entry).body
     // The safety delay is counted in entries' times. An entry that is only being finished may be of any age.
     const skewMs = Math.abs(timeMs - this.#place.clock.now())
-    if (isNew && skewMs > maxClockSkewMs) {
+    if ((isNew || timeMs > this.#place.clock.now()) && skewMs > maxClockSkewMs) {
       throw new InvalidError(
         `the writer's clock is ${Math.round(skewMs / 60_000)} minutes from the key server's. Set it right.`,
       )
     }
+    if (isNew && objection) throw objection
     const earlier = this.accepted(vault)
     if (earlier && compareBallots(earlier.ballot, ballot) === 0 && !sameEntry(earlier.entry, entry)) {
       throw new InvalidError('a ballot has one entry')

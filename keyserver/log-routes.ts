@@ -1,17 +1,22 @@
-import { DeniedError, NotFoundError } from '../crypto/errors.ts'
+import { DeniedError, NotFoundError, UnavailableError } from '../crypto/errors.ts'
 import { openTicket, publicMethods, ticketRecord } from '../network/audit/public-protocol.ts'
 import { isDecision, signConfirmation } from '../network/log/ballots.ts'
 import { entryBytes, entryHash } from '../network/log/entry.ts'
 import { logMethods, maxPageBytes } from '../network/log/protocol.ts'
+import { standingOf } from '../network/log/state.ts'
 import { type Route, route } from '../network/rpc.ts'
 import type { PeerSurroundings } from '../network/surroundings.ts'
 import type { Caller } from '../network/transport.ts'
 import type { Acceptor } from './acceptor.ts'
 import { checkpointRoute } from './checkpoints.ts'
 import type { Logs } from './logs.ts'
+import { objectionToNewcomers } from './newcomers.ts'
 
 /** Every server sends these with its head, which saves a reader who is a little behind one round trip. */
 const withHead = { entries: 16, bytes: 32 * 1024 }
+
+/** A reader only finishes others' entries. Higher rounds would let it leave the writers a long climb. */
+const maxReaderRound = 1024
 
 /** A storage peer needs the public part alone. */
 const getsSecrets = (caller: Caller) => caller.kind !== 'peer' || caller.roles.some((role) => role !== 'storage')
@@ -39,13 +44,16 @@ export function logRoutes(logs: Logs, acceptor: Acceptor, place: PeerSurrounding
     }),
 
     route(logMethods.prepare, async (request, { caller }) => {
-      await logs.admit(request.vault, caller, 'party', request.seq - 1)
+      const state = await logs.admit(request.vault, caller, 'party', request.seq - 1)
+      if (request.ballot.round > maxReaderRound && standingOf(state, caller) === 'reader') {
+        throw new UnavailableError('a writer has to finish this entry')
+      }
       return acceptor.prepare(request)
     }),
 
     route(logMethods.accept, async (request, { caller }) => {
       await logs.admit(request.vault, caller, 'party', request.seq - 1)
-      return acceptor.accept(request, caller)
+      return acceptor.accept(request, caller, await objectionToNewcomers(place, request.entry))
     }),
 
     route(logMethods.learn, async ({ vault, seq, decision, entry: sent }, { caller }) => {

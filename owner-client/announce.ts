@@ -1,16 +1,12 @@
 import type { PeerId } from '../crypto/ids.ts'
+import { holdersOf as holdersIn } from '../network/audit/roll-call.ts'
 import { addressOf } from '../network/log/protocol.ts'
 import { pieceMethods } from '../network/pieces/protocol.ts'
 import { type Failure, gather } from '../network/quorum.ts'
 import { call } from '../network/rpc.ts'
 import type { OpenVault } from './open-vault.ts'
 
-/** Every peer that the log names for a piece or a codeword. */
-export function holdersOf({ session, id, state }: OpenVault): Set<PeerId> {
-  const peers = new Set(state.epochs.flatMap(({ holders }) => holders))
-  for (const { holders } of session.ledger.placements(id)) for (const { peer } of holders) peers.add(peer)
-  return peers
-}
+export const holdersOf = ({ session, id, state }: OpenVault) => holdersIn(state, session.ledger.placements(id))
 
 /**
  * Makes the log's last entry take effect: a majority of the key servers has it, and then the storage peers read it.

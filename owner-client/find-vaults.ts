@@ -1,6 +1,6 @@
 import type { PeerId, VaultId } from '../crypto/ids.ts'
 import { logMethods, userTopic } from '../network/log/protocol.ts'
-import { gather, shortfall } from '../network/quorum.ts'
+import { type Gathered, gather, shortfall } from '../network/quorum.ts'
 import { call } from '../network/rpc.ts'
 import type { Session } from './session.ts'
 import { notReady } from './upload/roster.ts'
@@ -36,8 +36,15 @@ export async function findVaults(session: Session): Promise<Map<VaultId, PeerId[
     .providers(userTopic(device.user))
     .catch(() => [])
     .then((servers) => askAll(servers, new AbortController().signal))
-  const rounds = await Promise.all([nearby, named]).finally(() => cancel?.())
-  if (rounds.some(({ replies }) => replies.length > 0)) return found
+  const rounds: Gathered<void>[] = await Promise.all([nearby, named]).finally(() => cancel?.())
+  const answered = () => rounds.some(({ replies }) => replies.length > 0)
+  if (!answered()) {
+    // Every key server that this device remembers may have been replaced since it last ran.
+    const others = (await directory.ready('keyserver', asked.size + 1)).map(({ id }) => id)
+    const unasked = others.filter((server) => !asked.has(server)).slice(0, nearbyServers)
+    rounds.push(await askAll(unasked, impatient.signal).finally(() => cancel?.()))
+  }
+  if (answered()) return found
   const failures = rounds.flatMap((round) => round.failures)
   const all = [...failures, ...(await notReady(directory, 'keyserver', failures))]
   throw shortfall(directory, { wanted: 'key servers needed answered', needed: 1, reached: 0, failures: all })

@@ -1,10 +1,12 @@
 import { InvalidError, NotFoundError } from '../crypto/errors.ts'
 import { type UserId, userIdSchema } from '../crypto/ids.ts'
 import { maxMembers, maxViewAgeMs } from '../network/limits.ts'
+import type { Action } from '../network/log/entry.ts'
 import { type MemberRole, roleOfUser } from '../network/log/state.ts'
 import { describeFailures } from '../network/quorum.ts'
 import { announce } from './announce.ts'
 import type { OpenVault } from './open-vault.ts'
+import { newestBar } from './recovery/account.ts'
 
 export interface Member {
   user: UserId
@@ -27,6 +29,8 @@ export async function listMembers(vault: OpenVault): Promise<Member[]> {
 /** Gives a user a role, or with `none` takes it away. It moves no file data, and holds once it returns. */
 export async function setRole(vault: OpenVault, user: UserId, role: 'reader' | 'writer' | 'none'): Promise<void> {
   if (!['reader', 'writer', 'none'].includes(role)) throw new InvalidError('a member is a reader or a writer')
+  // The log must shut out the devices that a new member has barred, since storage peers know only the log.
+  const barred = role === 'none' ? undefined : await newestBar(vault.session, user)
   let before: MemberRole | undefined
   const seq = await vault.log.append((state) => {
     vault.require('change members', 'owner')
@@ -35,7 +39,10 @@ export async function setRole(vault: OpenVault, user: UserId, role: 'reader' | '
     if (!before && role !== 'none' && state.members.length + 1 >= maxMembers) {
       throw new InvalidError(`a vault has at most ${maxMembers} members`)
     }
-    return (before ?? 'none') === role ? undefined : { actions: [{ type: 'member', user, role }] }
+    if ((before ?? 'none') === role) return undefined
+    const actions: Action[] = [{ type: 'member', user, role }]
+    const isNews = barred && !state.bars.some((bar) => bar.user === user && bar.generation >= barred.generation)
+    return { actions: isNews ? [...actions, { type: 'bar', bar: barred.bar }] : actions }
   })
   if (role === 'writer' || (role === 'reader' && before !== 'writer')) return vault.log.publish()
   // This runs even with nothing to log, since an earlier try may have been cut off after its entry.

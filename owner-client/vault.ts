@@ -17,6 +17,7 @@ import type { OpenVault } from './open-vault.ts'
 import { folderPrefix } from './paths.ts'
 import { contentIn, findVersion, type ReadOptions } from './reads.ts'
 import { fileAt, isFolder, removeTree } from './trees.ts'
+import { abandonEpoch } from './upkeep/abandon.ts'
 import type { Approval } from './upkeep/approval.ts'
 import { type PruneReport, prune } from './upkeep/prune.ts'
 import { type RekeyReport, rekey } from './upkeep/rekey.ts'
@@ -271,6 +272,11 @@ export class Vault {
   /** Encrypts the data of earlier epochs again. A run that was cut off is finished by the next. */
   rekey(options: Approval & LocalOptions = {}): Promise<RekeyReport> {
     return rekey(this.open, options)
+  }
+
+  /** Gives up for good an epoch whose key a writer spoiled, and all that was written in it. */
+  abandonEpoch(epoch: number, approval: Approval): Promise<void> {
+    return abandonEpoch(this.open, epoch, approval)
   }
 
   /** Deals a fresh threshold key to the same or other key servers, and returns them. No file data moves. */

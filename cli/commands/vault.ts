@@ -1,4 +1,5 @@
 import type { Command } from 'commander'
+import { registerAbandon } from './vault/abandon.ts'
 import { registerCreate } from './vault/create.ts'
 import { registerLs } from './vault/ls.ts'
 import { registerRekey } from './vault/rekey.ts'
@@ -17,6 +18,7 @@ export function register(program: Command): void {
     registerRestore,
     registerReshare,
     registerRekey,
+    registerAbandon,
   ])
     add(vault)
 }

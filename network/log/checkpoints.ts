@@ -26,13 +26,14 @@ export const checkpointMethod = method(
 
 /**
  * Follows a vault from its first key servers, through each entry that changed them, to one later entry, and returns
- * that entry's body. A majority of the servers in charge voted for each, so they found it valid.
+ * that entry's body. Each is the owner's, and a majority of the servers in charge voted for it, so they found it valid.
  */
 export function followLineage(first: VaultState, lineage: readonly Decided[]): EntryBody | undefined {
   let { servers } = first.committee
   let last: EntryBody | undefined
   for (const { entry, decision } of lineage) {
-    const { body } = openEntry(entry)
+    const { body, device } = openEntry(entry)
+    if (device?.user !== first.owner) throw new DamagedError(`entry ${body.seq} is not the owner's`)
     const slot = { vault: first.id, seq: body.seq }
     if (body.seq <= (last?.seq ?? 0) || !decision || !isDecision(decision, servers, slot, entryHash(entry))) {
       throw new DamagedError(`entry ${body.seq} was not decided by the vault's key servers`)

@@ -2,7 +2,7 @@ import * as z from 'zod'
 import { toHex } from '../../crypto/bytes.ts'
 import { hash } from '../../crypto/hash.ts'
 import { peerIdSchema, segmentIdSchema, userIdSchema, type VaultId, vaultIdSchema } from '../../crypto/ids.ts'
-import { bytesOf, bytesUpTo, count, digest } from '../../crypto/record.ts'
+import { bytesOf, bytesUpTo, count, digest, encodeRecord } from '../../crypto/record.ts'
 import { SignedRecord, signatureSchema, signedSchema } from '../../crypto/signature.ts'
 import { maxEntryBytes, maxEpochs, maxK, maxKeyServers, maxN, maxSegmentBytes } from '../limits.ts'
 
@@ -91,6 +91,7 @@ const actionSchema = z.discriminatedUnion('type', [
   action('bar', { bar: signedSchema }),
   action('epoch', { epoch: epochSchema, receipts: codewordReceipts, committee: committeeSchema.optional() }),
   action('moveCodewords', { epoch: count, drop: peers, add: codewordReceipts }),
+  action('abandon', { epoch: count }),
   action('keep', { keepMs: count }),
   action('delegate', { auditor: delegationSchema.optional() }),
   action('checkpoint', { stateHash: digest }),
@@ -137,8 +138,12 @@ export const secretHash = (secret: Uint8Array) => hash('entry secret', secret)
 export const entryBytes = (entry: Entry) => entry.signed.body.length + (entry.secret?.length ?? 0)
 export const vaultIdOf = (first: Entry): VaultId => vaultIdSchema.parse(toHex(entryHash(first)))
 
-/** The root key signs `previous` under this label to approve the entry that follows it. */
 export const approvalLabel = 'entry approval'
+
+/** What the root key signs. A key server shows an undecided entry to any member, so an approval must fit no other. */
+export function approvalClaim({ previous, author, actions, secretHash }: Omit<EntryBody, 'approval'>): Uint8Array {
+  return hash('approved entry', previous, author, encodeRecord(actions), secretHash ?? '')
+}
 
 /** A user's root key shuts out every device of a lower generation. */
 export const barRecord = new SignedRecord('device bar', z.object({ user: userIdSchema, generation: count }))

@@ -1,6 +1,7 @@
 import { equalBytes } from '../../crypto/bytes.ts'
 import { DamagedError, DeniedError, kindOf, messageOf, NotFoundError, present } from '../../crypto/errors.ts'
 import type { PeerId, VaultId } from '../../crypto/ids.ts'
+import { maxEntryBytes } from '../limits.ts'
 import { type Failure, gather, nameOf, shortfall } from '../quorum.ts'
 import { call, callTimeoutMs, type Line, type ReplyOf } from '../rpc.ts'
 import { isConfirmation, isDecision } from './ballots.ts'
@@ -72,12 +73,13 @@ export class Follower {
     })
   }
 
-  /** Appends all that one server has beyond the ledger's head. Returns whether there was any. */
-  async pull(server: PeerId, signal?: AbortSignal): Promise<boolean> {
+  /** Appends all that one server has beyond the ledger's head. Returns whether there was any. `promised`: the
+   * server has just said that it has more, so it is given the time that the largest entry needs. */
+  async pull(server: PeerId, signal?: AbortSignal, promised = false): Promise<boolean> {
     for (let gained = false; ; gained = true) {
       const from = this.state.head.seq + 1
       const request = { vault: this.vault, from, limit: maxPageEntries }
-      const options = { signal, expectBytes: gained ? maxPageBytes : maxPageBytes / 8 }
+      const options = { signal, expectBytes: promised ? maxEntryBytes : gained ? maxPageBytes : maxPageBytes / 8 }
       this.ledger.append(this.vault, (await call(this.#line, server, logMethods.read, request, options)).entries)
       if (this.state.head.seq < from) return gained
     }
@@ -114,7 +116,7 @@ export class Follower {
         await this.exposeFork(server, { committee: state.committee, head: { ...state.head, seq: shared, hash } })
       if (head.seq <= seq) return head
       this.ledger.append(this.vault, head.entries)
-      if (this.state.head.seq < head.seq) await this.pull(server, signal)
+      if (this.state.head.seq < head.seq) await this.pull(server, signal, true)
       if (this.state.head.seq < head.seq) throw new DamagedError('it claims entries that it does not give')
       return head
     }

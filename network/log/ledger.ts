@@ -170,11 +170,15 @@ export class Ledger {
   adopt(state: VaultState, segments: Iterable<SegmentState>, last: Decided): boolean {
     if (!equalBytes(entryHash(last.entry), state.head.hash))
       throw new DamagedError('the checkpoint is of another entry')
-    return this.#database.transaction(() => {
-      if ((this.state(state.id)?.head.seq ?? 0) > 0) return false
-      this.#save(state, segments, last)
-      return true
-    })
+    try {
+      return this.#database.transaction(() => {
+        if ((this.state(state.id)?.head.seq ?? 0) > 0) return false
+        this.#save(state, segments, last)
+        return true
+      })
+    } finally {
+      this.#states.delete(state.id)
+    }
   }
 
   forget(vault: VaultId): void {

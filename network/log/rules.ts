@@ -7,6 +7,7 @@ import { maxEntryBytes } from '../limits.ts'
 import { allow, type Draft, ensure } from './draft.ts'
 import {
   type Action,
+  approvalClaim,
   approvalLabel,
   type Entry,
   type EntryBody,
@@ -51,6 +52,7 @@ function act(draft: Draft, action: Action): void {
     case 'bar': vaults.bar(draft, action); break
     case 'epoch': vaults.openEpoch(draft, action); break
     case 'moveCodewords': vaults.moveCodewords(draft, action); break
+    case 'abandon': vaults.abandon(draft, action); break
     case 'keep': vaults.keep(draft, action); break
     case 'delegate': vaults.delegate(draft, action); break
     case 'checkpoint': vaults.checkpoint(draft); break
@@ -122,7 +124,7 @@ export function applyEntry(before: VaultState, lookUp: SegmentLookup, entry: Ent
   if (!standing) throw new DeniedError("the entry's author is not a member of this vault")
   const approved = approval !== undefined
   ensure(
-    !approved || verifies(rootKeyOfUser(before.owner), approvalLabel, previous, approval),
+    !approved || verifies(rootKeyOfUser(before.owner), approvalLabel, approvalClaim(body), approval),
     "approval is the owner's",
   )
 

@@ -60,7 +60,8 @@ export function refer(draft: Draft, { segments }: ActionOf<'refer'>): void {
   allow(draft, 'write', 'owner', 'writer')
   for (const id of segments) {
     const segment = placed(draft, id)
-    if (segment.status !== 'live') draft.changed.set(id, { ...segment, status: 'live', sinceMs: draft.timeMs })
+    const untilMs = segment.status === 'pending' ? 0 : segment.untilMs
+    if (segment.status !== 'live') draft.changed.set(id, { ...segment, status: 'live', sinceMs: draft.timeMs, untilMs })
   }
 }
 

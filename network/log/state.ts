@@ -32,7 +32,7 @@ export const vaultStateSchema = z.object({
   /** The entry that last took rights from a writer or a device. Tokens made before it are no longer secret. */
   distrustSeq: count,
   /** The epochs under the present threshold key, oldest first. */
-  epochs: z.array(epochSchema.extend({ holders: z.array(peerIdSchema) })),
+  epochs: z.array(epochSchema.extend({ holders: z.array(peerIdSchema), abandoned: z.boolean().optional() })),
   epochOpen: z.boolean(),
   keepMs: count,
   shorterKeep: z.object({ keepMs: count, fromMs: count }).optional(),

@@ -9,7 +9,7 @@ import { call } from '../rpc.ts'
 import type { Surroundings } from '../surroundings.ts'
 import { coalesce, Turns } from '../turns.ts'
 import type { Decided } from './ballots.ts'
-import { type Action, approvalLabel, type Entry, entryHash, entryRecord, secretHash } from './entry.ts'
+import { type Action, approvalClaim, approvalLabel, type Entry, entryHash, entryRecord, secretHash } from './entry.ts'
 import { Follower } from './follower.ts'
 import type { Ledger } from './ledger.ts'
 import { runBallot } from './proposer.ts'
@@ -113,7 +113,7 @@ export class VaultLog extends Follower {
   }
 
   #sign({ head }: VaultState, timeMs: number, { actions, secret, approver }: Proposal): Entry {
-    const signed = entryRecord.sign(this.#place.identity, {
+    const body = {
       seq: head.seq + 1,
       previous: head.hash,
       timeMs,
@@ -122,9 +122,9 @@ export class VaultLog extends Follower {
       proposer: this.#proposer,
       actions,
       secretHash: secret && secretHash(secret),
-      approval: approver?.sign(approvalLabel, head.hash),
-    })
-    return { signed, secret }
+    }
+    const approval = approver?.sign(approvalLabel, approvalClaim(body))
+    return { signed: entryRecord.sign(this.#place.identity, { ...body, approval }), secret }
   }
 
   /** Runs ballots until the slot after `state` is decided, and says whether for `entry`. With none it may stay free. */

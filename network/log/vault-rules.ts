@@ -7,6 +7,9 @@ import { type ActionOf, barRecord, type Capsule, type CodewordReceipt, type Comm
 import { isCodewordReceipt } from './receipts.ts'
 import { keepMsAt, latestEpochNumber, roleOfUser } from './state.ts'
 
+/** Every host stores the vault's state again at each entry, so a writer must not be able to make it large. */
+const maxPreviousKeyBytes = 256
+
 /** What is wrong with a choice of code and threshold, if anything. */
 export function flawIn({ k, n, fanout, ask }: Settings, threshold: number, servers: number): string | undefined {
   if (k > n) return `a code needs k ≤ n, and ${k}/${n} has not`
@@ -66,6 +69,7 @@ export function openEpoch(draft: Draft, { epoch, receipts, committee }: ActionOf
   } else {
     allow(draft, 'write', 'owner', 'writer')
     ensure(!state.epochOpen || draft.standing === 'owner', 'a writer opens an epoch only after one was closed')
+    ensure(epoch.earlierKeys.length <= maxPreviousKeyBytes, 'an epoch carries one earlier key')
     ensure(state.epochs.length < maxEpochs, `after ${maxEpochs} epochs the owner runs \`strew vault reshare\``)
   }
   const threshold = state.committee.commitments.length
@@ -85,6 +89,16 @@ export function moveCodewords(draft: Draft, { epoch: number, drop, add }: Action
   ensure(areDistinct(holders) && holders.length <= maxN, 'a peer holds at most one codeword of a capsule')
   ensure(holders.length >= epoch.holders.length, 'a move leaves no fewer codewords')
   epoch.holders = holders
+}
+
+export function abandon(draft: Draft, { epoch: number }: ActionOf<'abandon'>): void {
+  allow(draft, 'give up an epoch', 'owner')
+  ensure(draft.approved, 'only the recovery code gives up an epoch')
+  const { state } = draft
+  const epoch = state.epochs.slice(1).find(({ capsule }) => capsule.epoch === number)
+  ensure(epoch, 'the first epoch under a threshold key, and those before it, are never given up')
+  epoch.abandoned = true
+  if (number === latestEpochNumber(state)) state.epochOpen = false
 }
 
 export function keep(draft: Draft, { keepMs }: ActionOf<'keep'>): void {

@@ -7,7 +7,6 @@ import { type Signed, signedSchema } from '../../crypto/signature.ts'
 import { ciphertextHash } from '../../crypto/threshold/formats.ts'
 import type { Database } from '../../network/database.ts'
 import { codewordMethods, codewordRecord } from '../../network/keys/protocol.ts'
-import { maxEpochs } from '../../network/limits.ts'
 import type { Capsule, CodewordReceipt } from '../../network/log/entry.ts'
 import { codewordClaim, signCodewordReceipt } from '../../network/log/receipts.ts'
 import { latestEpochNumber, type VaultState } from '../../network/log/state.ts'
@@ -15,7 +14,8 @@ import { type Route, route } from '../../network/rpc.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
 import { hasStanding, type Views } from './views.ts'
 
-const maxCodewordsPerVault = 2 * maxEpochs
+/** Capsules that one writer has offered for the next epoch. They are freed once it opens. */
+const maxOffersPerWriter = 64
 
 /** This peer's combinations of capsules' ciphertexts. */
 export class Codewords {
@@ -53,13 +53,10 @@ export class Codewords {
         // Codewords that all lack one ciphertext never open, and no reader could tell that from holders who are away.
         if (state.settings.fanout === state.settings.n && ciphertexts.includes(null))
           throw new InvalidError("each holder gets all of the capsule's ciphertexts")
-        return {
-          receipt: await this.keep(
-            vault,
-            capsule,
-            ciphertexts.map((sent) => sent ?? undefined),
-          ),
-        }
+        const sender = caller.kind === 'client' ? caller.device.user : caller.id
+        if (!mayRepair(state)) this.#checkOffers(state, sender)
+        const received = ciphertexts.map((sent) => sent ?? undefined)
+        return { receipt: await this.#keep(vault, capsule, received, sender) }
       }),
 
       route(codewordMethods.fetch, async (request, { caller }) => {
@@ -72,26 +69,43 @@ export class Codewords {
     ]
   }
 
+  #checkOffers(state: VaultState, sender: string): void {
+    const sql = 'SELECT count(*) AS n FROM codewords WHERE vault = ? AND epoch > ? AND sender = ?'
+    if (
+      present(this.#database.get<{ n: number }>(sql, state.id, latestEpochNumber(state), sender)).n < maxOffersPerWriter
+    )
+      return
+    throw new InvalidError(`a writer offers at most ${maxOffersPerWriter} capsules for one epoch`)
+  }
+
   /** Draws this peer's coefficients, and keeps and signs the combination. */
-  async keep(
+  async #keep(
     vault: VaultId,
     capsule: Capsule,
     ciphertexts: readonly (Uint8Array | undefined)[],
+    sender: string,
   ): Promise<CodewordReceipt> {
     const { identity, transport, diskKey, random } = this.#place
     const { makeCodeword } = await import('../../crypto/threshold/codewords.ts')
-    const held = present(
-      this.#database.get<{ n: number }>('SELECT count(*) AS n FROM codewords WHERE vault = ?', vault),
-    ).n
-    if (held >= maxCodewordsPerVault)
-      throw new InvalidError(`it keeps at most ${maxCodewordsPerVault} codewords of a vault`)
     const codeword = makeCodeword(ciphertexts, random)
     const signed = codewordRecord.sign(identity, { vault, capsuleId: capsule.id, holder: transport.self, codeword })
     const encrypted = encrypt(diskKey, 'codeword at rest', encodeRecord(signed), random)
-    // A writer who offers a logged capsule's ID with other ciphertexts must not replace its codeword.
-    const sql =
-      'INSERT INTO codewords VALUES (?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET codeword = excluded.codeword WHERE claim = excluded.claim'
-    if (this.#database.run(sql, vault, capsule.id, capsule.epoch, codewordClaim(vault, capsule), encrypted) === 0)
+    // This peer's view may lack an epoch that is logged. Nobody may weaken its codeword with other or fewer ciphertexts.
+    const sql = `INSERT INTO codewords VALUES (?1, ?2, ?3, ?4, ?5, ?6)
+      ON CONFLICT DO UPDATE SET codeword = iif(?7, excluded.codeword, codeword) WHERE claim = excluded.claim`
+    const isWhole = Number(!ciphertexts.includes(undefined))
+    if (
+      this.#database.run(
+        sql,
+        vault,
+        capsule.id,
+        capsule.epoch,
+        codewordClaim(vault, capsule),
+        encrypted,
+        sender,
+        isWhole,
+      ) === 0
+    )
       throw new InvalidError('the capsule is not new')
     return signCodewordReceipt(identity, vault, capsule)
   }

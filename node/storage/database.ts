@@ -24,7 +24,7 @@ const migrations = [
   ) STRICT;
   CREATE TABLE codewords (
     vault TEXT NOT NULL, capsule BLOB NOT NULL, epoch INTEGER NOT NULL, claim BLOB NOT NULL, codeword BLOB NOT NULL,
-    PRIMARY KEY (vault, capsule)
+    sender TEXT NOT NULL, PRIMARY KEY (vault, capsule)
   ) STRICT;`,
 ]
 

@@ -39,7 +39,7 @@ export interface IncomingPiece {
   writer: PieceWriter
   write(firstStripe: number, blocks: readonly Uint8Array[]): Promise<void>
   /** Returns the receipt once the piece would survive a power cut. */
-  commit(hashes: Uint8Array, revision: number): Promise<Receipt>
+  commit(hashes: Uint8Array, revision: number, options?: { unchecked: boolean }): Promise<Receipt>
   close(): Promise<void>
 }
 
@@ -174,9 +174,12 @@ export class PieceStore {
       throw ['ENOSPC', 'EDQUOT'].includes(systemCodeOf(error) ?? '') ? this.#space.diskFull() : error
     }
     const writer = await PieceWriter.create(this.#place, name).catch(explain)
-    const commit = async (hashes: Uint8Array, revision: number) => {
+    const commit = async (hashes: Uint8Array, revision: number, unchecked: boolean) => {
       await writer.finish(hashes)
       await this.#turns.take(pathOf(name), async () => {
+        // Blocks that this peer has not checked against the writer's hashes never replace a piece.
+        if (unchecked && this.#row(name.vault, name.segment.id, name.point))
+          throw new ConflictError('it holds that piece already')
         if (this.#record(name, revision, bytes, payer.name)) {
           if (!charged) this.#space.give(payer.name, -bytes, -size)
           charged = false
@@ -189,7 +192,7 @@ export class PieceStore {
     return {
       writer,
       write: (firstStripe, blocks) => writer.write(firstStripe, blocks).catch(explain),
-      commit: (hashes, revision) => commit(hashes, revision).catch(explain),
+      commit: (hashes, revision, options) => commit(hashes, revision, options?.unchecked ?? false).catch(explain),
       close: () => writer.close().finally(refund),
     }
   }

@@ -118,7 +118,7 @@ export class RelayedPieces {
     let receipt: Receipt
     try {
       if (!expected.hashes || !expected.incoming.writer.isComplete) throw new NotFoundError('its piece did not come')
-      receipt = await expected.incoming.commit(expected.hashes.bytes, 0)
+      receipt = await expected.incoming.commit(expected.hashes.bytes, 0, { unchecked: true })
     } finally {
       await this.#forget(key)
     }

@@ -4,6 +4,7 @@ import { pieceMethods } from '../../network/pieces/protocol.ts'
 import { type Route, route } from '../../network/rpc.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
 import { Turns } from '../../network/turns.ts'
+import { uncertified } from '../../network/vetting.ts'
 import type { Codewords } from './codewords.ts'
 import type { Orphans } from './orphans.ts'
 import type { PieceStore } from './piece-store.ts'
@@ -75,7 +76,12 @@ export class Sweeper {
       const doomed = pieces.withFate(vault, 'doomed')
       const obsolete = codewords.obsolete(state)
       if (doomed.length + obsolete.length === 0 || !(await follower.isConfirmed(state, this.#signal))) return
-      for (const piece of doomed) await pieces.free(piece)
+      for (const piece of doomed) {
+        // A piece that was moved stays until its successors are known to exist, whatever the key servers accepted.
+        const placement = state.removal?.purged ? undefined : views.ledger.placement(vault, piece.segment.id)
+        const successors = placement?.holders.map(({ peer }) => peer) ?? []
+        if ((await uncertified(this.#place, successors, 'storage')).length === 0) await pieces.free(piece)
+      }
       for (const capsuleId of obsolete) codewords.free(vault, capsuleId)
     }
     return this.#turns.take(vault, sweep).catch((error: unknown) => this.#complain(vault, error))

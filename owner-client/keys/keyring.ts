@@ -46,6 +46,8 @@ export class Keyring {
 
   /** Undefined for an epoch that never opens. */
   async find(number: number): Promise<Uint8Array | undefined> {
+    if (this.#vault.state.epochs.some(({ capsule, abandoned }) => abandoned && capsule.epoch === number))
+      return undefined
     return this.#known(this.#vault.state, number) ?? this.#turns.take('open', () => this.#openCurrent(number))
   }
 
@@ -69,9 +71,9 @@ export class Keyring {
     const own = state.epochs.find(({ capsule }) => capsule.epoch >= number)
     for (const epoch of [state.epochs.at(-1), own]) {
       if (!epoch || this.#known(state, number)) break
-      if (this.#keyOf(epoch) || this.#neverOpen.has(epoch.capsule.epoch)) continue
+      if (epoch.abandoned || this.#keyOf(epoch) || this.#neverOpen.has(epoch.capsule.epoch)) continue
       const key = await openEpoch(this.#vault, state, epoch).catch((error: unknown) => {
-        if (epoch === own || !(error instanceof DamagedError)) throw error
+        if (epoch === own || !(error instanceof StrewError)) throw error
         return null
       })
       if (key && equalBytes(keyCheckOf(key), epoch.keyCheck)) this.add(key)

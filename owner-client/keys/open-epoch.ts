@@ -77,7 +77,7 @@ export async function openEpoch(vault: OpenVault, state: VaultState, epoch: Epoc
   }
   const absent = [...holderFailures].filter(([peer]) => !codewords.has(peer)).map(([peer, error]) => ({ peer, error }))
   throw shortfall(session.directory, {
-    wanted: "storage peers needed gave a usable codeword of the vault's key",
+    wanted: `storage peers needed gave a usable codeword of epoch ${number}'s key`,
     needed: threshold,
     reached: Math.min(threshold - 1, codewords.size - wrongHolders.size),
     failures: [...absent, ...blame(wrongHolders, 'codeword')],

@@ -2,18 +2,11 @@ import { existsSync, renameSync, rmSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import type { DatabaseSync } from 'node:sqlite'
 import { messageOf } from '../../crypto/errors.ts'
+import { isDatabaseDamage } from '../../network/database.ts'
 import { type Disk, systemDisk } from '../../network/disk.ts'
 
-const sqliteCorrupt = 11
-const sqliteNotADatabase = 26
 /** A larger file takes too long to check at every start. Its damage is found when a query meets it. */
 const maxCheckedBytes = 16 * 2 ** 20
-
-/** The low byte is SQLite's primary result code. */
-export const isDatabaseDamage = (error: unknown): error is Error =>
-  error instanceof Error &&
-  'errcode' in error &&
-  [sqliteCorrupt, sqliteNotADatabase].includes(Number(error.errcode) & 255)
 
 /** Routes every query's errors through `onError`, which may change them. */
 function watch(sqlite: DatabaseSync, onError: (error: unknown) => void): void {

@@ -2,6 +2,7 @@ import { equalBytes } from '../../crypto/bytes.ts'
 import { DamagedError, messageOf, present, StrewError } from '../../crypto/errors.ts'
 import { hash } from '../../crypto/hash.ts'
 import type { PeerId } from '../../crypto/ids.ts'
+import { maxEpochs } from '../../network/limits.ts'
 import { checkpointMethod, followLineage } from '../../network/log/checkpoints.ts'
 import type { Action } from '../../network/log/entry.ts'
 import { logMethods } from '../../network/log/protocol.ts'
@@ -75,7 +76,7 @@ async function fetchSnapshot(vault: OpenVault, server: PeerId, { state, placemen
   // Nothing that the server said of the present is verified, so it goes into an index that is thrown away.
   using scratch = vault.scratch()
   scratch.session.ledger.adopt(state, placements, await entryAt(state.head.seq))
-  for (let epoch = latestEpochNumber(state); epoch > 0; epoch--) {
+  for (let epoch = latestEpochNumber(state); epoch > Math.max(0, latestEpochNumber(state) - maxEpochs); epoch--) {
     const key = await scratch.keyring.find(epoch)
     let content: readonly Extent[] | undefined
     try {

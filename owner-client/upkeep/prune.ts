@@ -1,11 +1,15 @@
 import { keepMsAt } from '../../network/log/state.ts'
+import { voidAbandoned } from '../audit/audit.ts'
 import { writeEntry } from '../commit.ts'
 import { sizeOf } from '../content.ts'
 import type { LocalOptions } from '../local/problems.ts'
 import type { OpenVault } from '../open-vault.ts'
 import { type Approval, approverOf } from './approval.ts'
+import { isCheckpointDue, writeCheckpoint } from './checkpoint.ts'
 import { type Released, releaseUnused } from './release.ts'
 import { relocate, usedRanges } from './relocate.ts'
+
+const leastForgotten = 1000
 
 export interface PruneReport extends Released {
   /** Old versions and deletions that were forgotten. */
@@ -32,14 +36,18 @@ export async function prune(vault: OpenVault, options: Approval & LocalOptions):
   const versions = await forgetOldVersions(vault, signal)
   // Free first: on peers that are full, that makes the room which repacking needs.
   const first = await releaseUnused(vault, approver, signal)
+  await voidAbandoned(vault, signal)
 
   const sparse = [...usedRanges(vault.catalog)]
     .filter(([id, ranges]) => 2 * sizeOf(ranges) < (vault.session.ledger.placement(vault.id, id)?.size ?? 0))
     .map(([, ranges]) => ranges)
   const repackedBytes = sizeOf(sparse.flat())
-  if (sparse.length === 0) return { versions, repackedBytes, ...first }
+  // A new device would otherwise load, or replay, the versions that were just forgotten.
+  const isStale = isCheckpointDue(vault) || versions >= Math.max(leastForgotten, vault.catalog.fileCount / 4)
+  if (sparse.length === 0 && !isStale) return { versions, repackedBytes, ...first }
   options.onTotal?.(repackedBytes)
   await relocate(vault, sparse, options)
+  if (isStale) await writeCheckpoint(vault, signal)
   const second = await releaseUnused(vault, approver, signal)
   return { versions, repackedBytes, ...second, freedBytes: first.freedBytes + second.freedBytes }
 }

@@ -4,6 +4,7 @@ import { writableEpoch } from '../keys/new-epoch.ts'
 import type { LocalOptions } from '../local/problems.ts'
 import type { OpenVault } from '../open-vault.ts'
 import { type Approval, approverOf } from './approval.ts'
+import { writeCheckpoint } from './checkpoint.ts'
 import { type Released, releaseUnused } from './release.ts'
 import { relocate, usedRanges } from './relocate.ts'
 
@@ -31,6 +32,9 @@ export async function rekey(vault: OpenVault, options: Approval & LocalOptions):
     options.onTotal?.(sizeOf(old.flat()))
     await relocate(vault, old, options)
     bytes += sizeOf(old.flat())
+  }
+  if (vault.catalog.profile.snapshot?.some(({ segment }) => vault.placement(segment).epoch < epoch)) {
+    await writeCheckpoint(vault, options.signal)
   }
   return { epoch, bytes, ...(await releaseUnused(vault, approver, options.signal)) }
 }

@@ -48,7 +48,8 @@ function survey(vault: OpenVault, state: VaultState, timeMs: number, approved: b
     }
     const isCurrent = snapshot.has(id) || catalog.currentUses(id) > 0
     if (isCurrent !== (status === 'live')) note(isCurrent ? 'refer' : 'retire')
-    if (isCurrent || catalog.usedBytes(id) > 0) continue
+    // A lease on it means that an upload in parts counts on its bytes.
+    if (isCurrent || catalog.usedBytes(id) > 0 || segment.untilMs > timeMs) continue
     const dueMs = releasableAtMs(state, status === 'live' ? { ...segment, sinceMs: timeMs } : segment, timeMs)
     if (approved || dueMs <= timeMs) {
       note('release')
