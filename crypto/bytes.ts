@@ -31,3 +31,18 @@ export function uint64(value: number): Uint8Array {
   bytes.writeBigUInt64BE(BigInt(value))
   return bytes
 }
+
+/** Below this, freeing by hand costs more than it saves. */
+const leastFreedBytes = 4096
+
+/**
+ * Frees the memory behind each view now. Every view of that memory is empty afterwards, so only its one owner may do
+ * this. V8 runs a full collection for every 32 MiB of buffers that it is left to find, and in a transfer those
+ * collections cost more than the ciphers do. A part of a buffer that could be Node's shared pool is left alone.
+ */
+export function free(views: Iterable<Uint8Array>): void {
+  for (const { buffer, length } of views) {
+    if (length < leastFreedBytes || !(buffer instanceof ArrayBuffer)) continue
+    if (length === buffer.byteLength || buffer.byteLength > Buffer.poolSize) buffer.transfer(0)
+  }
+}

@@ -1,5 +1,5 @@
 import { createSecretKey, type KeyObject } from 'node:crypto'
-import { equalBytes } from './bytes.ts'
+import { equalBytes, free } from './bytes.ts'
 import { encryptChunk, tagBytes } from './cipher.ts'
 import { deriveKey, hash, hashBytes } from './hash.ts'
 import type { SegmentId } from './ids.ts'
@@ -71,6 +71,7 @@ export function encryptSegment(key: KeyObject, { k, stripes, textBytes }: Shape,
     const [body, tag] = encryptChunk(key, index, text.length === textBytes ? text : Buffer.concat([text], textBytes))
     block.set(body)
     block.set(tag, textBytes)
+    free([body])
   }
   return blocks
 }

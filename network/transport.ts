@@ -20,6 +20,7 @@ export interface Outgoing {
   body: readonly Uint8Array[]
 }
 
+/** `body` shares its memory with nothing, so the receiver may free it. */
 export interface Incoming {
   head: Uint8Array
   body: Uint8Array

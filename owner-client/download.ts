@@ -1,5 +1,6 @@
 import type { KeyObject } from 'node:crypto'
 import { pipe } from 'it-pipe'
+import { free } from '../crypto/bytes.ts'
 import { decryptChunk } from '../crypto/cipher.ts'
 import { DamagedError, kindOf, present } from '../crypto/errors.ts'
 import type { SegmentId } from '../crypto/ids.ts'
@@ -122,6 +123,7 @@ async function* decrypted(
 ): AsyncGenerator<Uint8Array[]> {
   for await (const { span, key, blocks, textBytes } of fetched) {
     const texts = blocks.map((block, i) => decryptChunk(key, span.first + i, block))
+    free(blocks)
     const chunks: Uint8Array[] = []
     for (const { offset, length } of span.ranges) {
       for (let at = offset; at < offset + length; ) {

@@ -1,6 +1,6 @@
 import type { Stream, StreamMessageEvent } from '@libp2p/interface'
 import { Uint8ArrayList } from 'uint8arraylist'
-import { totalLength } from '../../crypto/bytes.ts'
+import { free, totalLength } from '../../crypto/bytes.ts'
 import { InvalidError } from '../../crypto/errors.ts'
 import { formatSize } from '../quantities.ts'
 import { type Incoming, maxBodyBytes, maxHeadBytes, type Outgoing } from '../transport.ts'
@@ -144,6 +144,8 @@ export class FrameReader {
       step.target?.set(taken < chunk.length ? chunk.subarray(0, taken) : chunk, step.filled)
       step.filled += taken
       if (taken < chunk.length) this.#unread.unshift(chunk.subarray(taken))
+      // Only a whole buffer is known to hold nothing of another stream's.
+      else if (taken === chunk.buffer.byteLength) free([chunk])
     }
     return true
   }

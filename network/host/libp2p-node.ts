@@ -20,7 +20,7 @@ import { type Clock, within } from '../clock.ts'
 import { handshakeLimitMs, Lobby, maxUnprovenConnections } from './lobby.ts'
 import type { Transports } from './options.ts'
 import { dialFailure } from './reasons.ts'
-import { gatherWrites } from './socket-writes.ts'
+import { freeReads, gatherWrites } from './socket-writes.ts'
 import { type Budget, Wire } from './wire.ts'
 
 export const handshakeProtocol = '/strew/attested-noise/1'
@@ -63,6 +63,14 @@ function silentLogger(): ComponentLogger {
   return { forComponent: () => log }
 }
 
+/** Noise decrypts a short message in place. `freeReads` would then free plaintext that a stream still holds. */
+function decryptingToCopies<T extends ConnectionEncrypter>(encrypter: T): T {
+  const { crypto } = encrypter as T & { crypto: { decrypt(...args: unknown[]): unknown } }
+  const { decrypt } = crypto
+  crypto.decrypt = (ciphertext, nonce, associated, key) => decrypt(ciphertext, nonce, associated, key)
+  return encrypter
+}
+
 /** A libp2p node, not yet listening, whose only connection encrypter is Noise followed by `attest`. */
 export async function createNode({ identity, clock, transports, attest, gater }: NodeOptions): Promise<Node> {
   const lobby = new Lobby(clock)
@@ -73,7 +81,7 @@ export async function createNode({ identity, clock, transports, attest, gater }:
 
   const encrypter = (parts: Components): ConnectionEncrypter => {
     components = parts
-    const inner = noise()(parts)
+    const inner = decryptingToCopies(noise()(parts))
     const secure = async (raw: MessageStream, options: SecureConnectionOptions | undefined, dialled: boolean) => {
       const signal = present(options?.signal, "the upgrade's signal")
       gatherWrites(raw)
@@ -90,6 +98,7 @@ export async function createNode({ identity, clock, transports, attest, gater }:
         throw error
       } finally {
         wire.release()
+        freeReads(raw)
         lobby.leave(raw)
       }
     }

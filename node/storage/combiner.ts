@@ -1,4 +1,5 @@
 import { pipe } from 'it-pipe'
+import { free } from '../../crypto/bytes.ts'
 import { drawPoint } from '../../crypto/erasure/code.ts'
 import { ConflictError, InvalidError, present } from '../../crypto/errors.ts'
 import type { VaultState } from '../../network/log/state.ts'
@@ -79,6 +80,7 @@ export class Combiner {
             incoming.write(firstStripe, present(own)),
             relay.send(firstStripe, theirs, collector.hashes),
           ])
+          free([...stripes.flat(), ...present(own)])
         }
       })
       return { receipt: await incoming.commit(collector.hashes.bytes, revision), failed: collector.blame() }

@@ -1,5 +1,5 @@
 import { createSecretKey, type KeyObject } from 'node:crypto'
-import { toHex } from '../../crypto/bytes.ts'
+import { free, toHex } from '../../crypto/bytes.ts'
 import { decryptSlot, encryptSlot, slotOverheadBytes } from '../../crypto/cipher.ts'
 import { DamagedError, NotFoundError, systemCodeOf } from '../../crypto/errors.ts'
 import { deriveKey, hashBytes } from '../../crypto/hash.ts'
@@ -68,9 +68,11 @@ export class PieceReader implements AsyncDisposable {
   async blocks(firstStripe: number, stripes: number): Promise<(Uint8Array | undefined)[]> {
     const { slotBytes } = this.#layout
     const bytes = await this.#read(firstStripe * slotBytes, stripes * slotBytes)
-    return Array.from({ length: stripes }, (_, i) =>
+    const blocks = Array.from({ length: stripes }, (_, i) =>
       this.#open(firstStripe + i, bytes.subarray(i * slotBytes, (i + 1) * slotBytes)),
     )
+    free([bytes])
+    return blocks
   }
 
   async hashes(): Promise<Uint8Array | undefined> {
@@ -138,6 +140,7 @@ export class PieceWriter {
     const { key, slotBytes } = this.#layout
     const slots = blocks.flatMap((block, i) => encryptSlot(key, firstStripe + i, block, this.#place.random))
     await this.#file.write(firstStripe * slotBytes, slots)
+    free(slots)
     for (const i of blocks.keys()) this.#written.add(firstStripe + i)
   }
 

@@ -1,4 +1,4 @@
-import { totalLength } from '../../crypto/bytes.ts'
+import { free, totalLength } from '../../crypto/bytes.ts'
 import { present, UnavailableError } from '../../crypto/errors.ts'
 import type { PeerId, VaultId } from '../../crypto/ids.ts'
 import type { BlockHashes } from '../../crypto/segment.ts'
@@ -49,7 +49,11 @@ export class Relay {
         .run({ peer, bytes: totalLength(body), patienceMs, onLate, signal }, () =>
           call(this.#place, peer, pieceMethods.relay, request, { body, signal }),
         )
-        .catch(() => this.#left.add(peer))
+        .then(
+          // A call that failed may still be sending its body.
+          () => point >= segment.k && free(body),
+          () => this.#left.add(peer),
+        )
     })
     await Promise.all(sending)
   }

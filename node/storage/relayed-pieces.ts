@@ -1,5 +1,5 @@
 import { RelayCheck } from '../../crypto/audit/relay-check.ts'
-import { equalBytes } from '../../crypto/bytes.ts'
+import { equalBytes, free } from '../../crypto/bytes.ts'
 import { drawPoint } from '../../crypto/erasure/code.ts'
 import {
   ConflictError,
@@ -106,6 +106,7 @@ export class RelayedPieces {
       throw new DamagedError('the blocks are not those that were signed')
     }
     await expected.incoming.write(part.firstStripe, blocks)
+    free([body])
     expected.nextStripe += part.stripes
     expected.parts.push(part)
     return {}
@@ -128,6 +129,7 @@ export class RelayedPieces {
       for (const [i, block] of (await piece.blocks(firstStripe, stripes)).entries()) {
         if (!block) throw new DamagedError('its disk did not keep the piece')
         check.add(firstStripe + i, [block])
+        free([block])
       }
     }
     return { answer: present(check.finish()[0]), receipt, parts: expected.parts }

@@ -1,3 +1,4 @@
+import { free } from '../../crypto/bytes.ts'
 import { ConflictError, InvalidError, UnavailableError } from '../../crypto/errors.ts'
 import { BlockHashes, shapeOf, splitBlocks } from '../../crypto/segment.ts'
 import type { Receipt, Segment } from '../../network/log/entry.ts'
@@ -72,6 +73,7 @@ export class Uploads {
         throw new InvalidError("a block does not match the writer's hashes")
       }
       if (!upload.receipt) await incoming.write(firstStripe, blocks)
+      free([body])
       if (!incoming.writer.isComplete) return undefined
       upload.receipt ??= incoming.commit(upload.hashes.bytes, 0)
       upload.over = true
