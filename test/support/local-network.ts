@@ -121,7 +121,7 @@ export class LocalNetwork {
       const handler = this.peer(to)?.running && this.peer(to).handlers.get(service)
       if (!handler) throw new UnavailableError('connection refused')
       const answer = await handler(
-        { head: encodeRecord({ method, request: call.request }), body: call.body },
+        { head: encodeRecord({ method, request: call.request }), body: Buffer.from(call.body) },
         caller,
         signal,
       )
@@ -129,7 +129,7 @@ export class LocalNetwork {
     }
     const chain = [...this.#interceptors].reduce((next, interceptor) => () => interceptor(call, next), deliver)
     const { reply, error, body: bytes = new Uint8Array(0) } = await chain()
-    return { head: encodeRecord({ reply, error }), body: bytes }
+    return { head: encodeRecord({ reply, error }), body: Buffer.from(bytes) }
   }
 
   surroundings(caller, identity, folder, handlers = new Map()) {
