@@ -1,0 +1,39 @@
+import { writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { test } from 'node:test'
+import { fieldsOf, pin } from '../released/pins.ts'
+import { pieceFiles } from '../support/bytes.ts'
+import { startDevnet } from '../support/devnet.ts'
+
+test('the commands keep every JSON field that was released', async () => {
+  await using network = await startDevnet({ storage: 3, keyservers: 1, auditors: 0 })
+  const [me, other] = [await network.newcomer(), await network.user()]
+  const found = []
+  const run = async (name, ...args) => {
+    const result = JSON.parse((await me.run([...name.split(' '), ...args, '--json'], { input: 'text' })).stdout)
+    found.push(...fieldsOf(result, name))
+    return result
+  }
+  await run('init', me.invitation)
+  for (const name of ['whoami', 'peers', 'devnet status', 'devnet invite', 'gateway key create']) await run(name)
+  await run('vault create', 'v', '--code', '1/3', '--threshold', '1/1')
+  writeFileSync(join(me.cwd, 'a'), 'a file')
+  await run('put', 'a', 'v:a')
+  await run('append', 'v:a', '-')
+  await run('edit', 'v:a', '--at', '0', '--delete', '1')
+  await run('get', 'v:a', 'copy')
+  await run('cp', 'v:a', 'v:b')
+  await run('mv', 'v:b', 'v:c')
+  await run('rm', 'v:c')
+  for (const name of ['ls', 'stat', 'versions']) await run(name, 'v:a')
+  await run('share', 'v', other.user)
+  await run('unshare', 'v', other.user)
+  for (const name of ['members', 'log']) await run(name, 'v')
+  for (const path of pieceFiles(network.peer('storage-1'))) writeFileSync(path, 'damaged')
+  for (const name of ['audit', 'repair', 'status', 'prune', 'vault reshare', 'vault rekey']) await run(name, 'v')
+  await run('vault ls')
+  await run('vault set', 'v', '--keep', '1d')
+  await run('vault rm', 'v')
+  await run('vault restore', 'v')
+  pin('json-fields', [...new Set(found)])
+})
