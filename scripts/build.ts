@@ -15,7 +15,7 @@ await bundlePage(root)
 rmSync(join(root, 'dist'), { recursive: true, force: true })
 await build({
   absWorkingDir: root,
-  entryPoints: ['cli/main.ts', 'owner-client/index.ts'],
+  entryPoints: ['cli/main.ts', 'cli/commands/simulate/worker.ts', 'owner-client/index.ts'],
   outbase: '.',
   outdir: 'dist',
   chunkNames: 'chunks/[name]-[hash]',

@@ -1,9 +1,16 @@
 import { access, constants, mkdir, writeFile } from 'node:fs/promises'
 import { join, resolve } from 'node:path'
+import { Worker } from 'node:worker_threads'
 import type { Command } from 'commander'
 import { InvalidError, messageOf } from '../../crypto/errors.ts'
 import { experiments } from '../../simulations/experiments/catalogue.ts'
-import { type Experiment, flagOf, settingsOf } from '../../simulations/experiments/experiment.ts'
+import {
+  type Experiment,
+  flagOf,
+  type Outcome,
+  type Run,
+  settingsOf,
+} from '../../simulations/experiments/experiment.ts'
 import { csvOf, jsonOf, type Result } from '../../simulations/report/result.ts'
 import { report, tell } from '../output.ts'
 import { registerFaults } from './simulate/faults.ts'
@@ -15,6 +22,15 @@ interface Options extends Record<string, unknown> {
   json?: boolean
 }
 
+function runOnThread(name: string, settings: object, { seed, progress }: Run): Promise<Outcome> {
+  const script = new URL('../cli/commands/simulate/worker.js', import.meta.url)
+  const worker = new Worker(script, { workerData: { name, settings, seed } })
+  return new Promise<Outcome>((resolve, reject) => {
+    worker.on('error', reject)
+    worker.on('message', (message) => (typeof message === 'number' ? progress(message) : resolve(message)))
+  }).finally(() => worker.terminate())
+}
+
 async function runOne(name: string, experiment: Experiment, options: Options): Promise<Result> {
   const settings = settingsOf(experiment, options)
   const flags = Object.entries(experiment.settings).flatMap(([setting, { fallback }]) => {
@@ -23,7 +39,9 @@ async function runOne(name: string, experiment: Experiment, options: Options): P
   })
   const { seed } = options
   const progress = progressOf(name)
-  const outcome = await experiment.run(settings, { seed, progress })
+  const outcome = await (experiment.onOwnThread
+    ? runOnThread(name, settings, { seed, progress })
+    : experiment.run(settings, { seed, progress }))
   progress(1)
   const { question, method } = experiment
   return { experiment: name, question, method, seed, flags: Object.fromEntries(flags), ...outcome }
@@ -44,8 +62,9 @@ async function simulate(title: string, chosen: [string, Experiment][], options: 
   const folder = resolve(options.out)
   await prepareFolder(folder)
   const results: Result[] = []
-  for (const [name, experiment] of chosen) {
-    const result = await runOne(name, experiment, options)
+  const started = chosen.map(([name, experiment]) => experiment.onOwnThread && runOne(name, experiment, options))
+  for (const [i, [name, experiment]] of chosen.entries()) {
+    const result = await (started[i] || runOne(name, experiment, options))
     results.push(result)
     await writeFile(join(folder, `${name}.json`), `${JSON.stringify(jsonOf(result), null, 2)}\n`)
     for (const table of result.tables) await writeFile(join(folder, `${name}-${table.name}.csv`), csvOf(table.rows))

@@ -14,6 +14,7 @@ export const experiments: Record<string, Experiment> = {
   corruption,
   durability,
   keys,
-  network,
+
   plan,
+  network,
 }

@@ -99,6 +99,7 @@ export const network: Experiment<Settings> = {
     "the quotes in the TPM's place, and they are verified in full. It runs on the real clock, so the seed fixes the " +
     'keys and topics, but times and counts differ a little between runs. A time is the work of all hosts on one ' +
     'core. Left out: latency, the slowness of a real TPM, churn and stored data.',
+  onOwnThread: true,
   settings,
 
   async run(given, run) {

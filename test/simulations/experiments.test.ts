@@ -116,10 +116,3 @@ test('a setting is a number within its range, or a typed error', () => {
   fc.assert(fc.property(fc.oneof(fc.string(), fc.double().map(String), fc.nat(5).map(String)), check), { seed: 2 })
   assert.equal(settingsOf(experiments.durability, { peers: '100,000' }).peers, 100_000)
 })
-
-test('real hosts with stand-in quotes join, find records and share out pieces', async () => {
-  const { summary } = await run('network', { peers: 10, clients: 2 })
-  assert.equal(summary.found, 1)
-  assert.equal(summary.listedToClient, 10)
-  assert.ok(summary.connections >= 8 && summary.leastLoad > 0.8 && summary.mostLoad < 1.2, JSON.stringify(summary))
-})

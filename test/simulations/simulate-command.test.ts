@@ -39,3 +39,11 @@ test('impossible settings and an unusable folder exit 2 and name the flag', () =
 test('CSV quotes what needs it', () => {
   assert.equal(csvOf([{ a: 'one, "two"', b: 1.5 }]), 'a,b\r\n"one, ""two""",1.5\r\n')
 })
+
+test('real hosts with stand-in quotes join, find records and share out pieces', () => {
+  const { status, stdout, stderr } = simulate('network', '--peers', '10', '--clients', '2', '--json')
+  assert.equal(status, 0, stderr)
+  const { found, listedToClient, connections, leastLoad, mostLoad } = JSON.parse(stdout)
+  assert.deepEqual([found, listedToClient], [1, 10])
+  assert.ok(connections >= 8 && leastLoad > 0.8 && mostLoad < 1.2, stdout)
+})
