@@ -113,7 +113,11 @@ export async function checkForks({ world, witness, workload, users }: Aftermath)
   const readers: User[] = []
   for (const user of users) {
     const reads = []
-    for (const path of paths) reads.push(await workload.read(user, path))
+    for (const path of paths) {
+      // A read returns on a majority's word. A proof that comes later is reported by the read after it has come.
+      await world.scheduler.sleep(lookEveryMs)
+      reads.push(await workload.read(user, path))
+    }
     if (reads.at(-1) && !user.toldOfFork) readers.push(user)
     if (user.toldOfFork) world.count('forks reported')
   }
