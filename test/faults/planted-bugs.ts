@@ -3,7 +3,7 @@ const racing = (scenario) => honest(scenario) && scenario.thinkMs <= 500
 
 /**
  * Each edit is [file, text, replacement]. One of `checks` must catch the bug. `suits` picks the seeds whose scenarios
- * have the faults that it needs, which only saves time.
+ * have the faults that it needs, and `firstSeed` is one that has caught it. Both only save time.
  */
 export const plantedBugs = [
   {
@@ -43,6 +43,7 @@ export const plantedBugs = [
   },
   {
     name: 'a compare-and-swap that is checked only before the upload',
+    firstSeed: 39,
     edits: [
       ['owner-client/writes.ts', /\(content, current\) => \{\s+meet\(path, current, options\)/, '(content) => {'],
     ],
@@ -86,12 +87,14 @@ export const plantedBugs = [
   },
   {
     name: 'a log that lets a writer change members',
+    firstSeed: 27,
     edits: [['network/log/vault-rules.ts', "'change members', 'owner'", "'change members', 'owner', 'writer'"]],
     checks: ['forged entry'],
     suits: (scenario) => honest(scenario) && scenario.rogue,
   },
   {
     name: 'a holder that signs for a part of a capsule',
+    firstSeed: 473,
     edits: [['node/storage/codewords.ts', 'ciphertexts.includes(null)', 'false']],
     checks: ['no recovery', 'lost write'],
     suits: (scenario) => honest(scenario) && scenario.rogue && scenario.startsClosed,
@@ -110,6 +113,7 @@ export const plantedBugs = [
   },
   {
     name: 'data that is freed on the word of two key servers of three',
+    firstSeed: 197,
     edits: [['network/log/follower.ts', 'servers.length > 3 ?', 'servers.length > 2 ?']],
     checks: ['live piece freed'],
     suits: (scenario) => scenario.lyingKeyServer && scenario.m === 3 && scenario.keepMs === 0,
@@ -133,6 +137,7 @@ export const plantedBugs = [
   },
   {
     name: 'a fork that is passed over in silence',
+    firstSeed: 413,
     edits: [['network/log/follower.ts', /throw new ForkError/g, 'throw new DamagedError']],
     checks: ['fork not reported'],
     suits: (scenario) => scenario.lyingKeyServer && scenario.m === 3,

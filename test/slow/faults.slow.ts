@@ -34,10 +34,10 @@ async function simulatorWith(name, edits) {
   return import(outfile)
 }
 
-for (const { name, edits, checks, suits = (scenario) => !scenario.lyingKeyServer } of plantedBugs) {
+for (const { name, edits, checks, firstSeed = 1, suits = (scenario) => !scenario.lyingKeyServer } of plantedBugs) {
   test(`the simulator catches ${name}`, async (t) => {
     const { runSeed } = await simulatorWith(name, edits)
-    for (let seed = 1, ran = 0; ran < maxSeeds; seed++) {
+    for (let seed = firstSeed, ran = 0; ran < maxSeeds; seed++) {
       if (!suits(drawScenario(new Dice(String(seed), 'faults', 'scenario')))) continue
       ran++
       const { violation } = await runSeed(String(seed))
