@@ -1,6 +1,6 @@
 // Installs what is missing and builds what is stale. Runs on the host's Node, with nothing installed yet.
 import { spawnSync } from 'node:child_process'
-import { existsSync, statSync } from 'node:fs'
+import { cpSync, existsSync, lstatSync, readdirSync, rmSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import { node24 } from '../bin/runtime.js'
 
@@ -21,6 +21,22 @@ function needsInstall() {
   return modified('package-lock.json') > modified('node_modules/.package-lock.json')
 }
 
+/**
+ * To install a git URL globally, npm prepares a temporary clone. By a bug it first links that clone into the global
+ * folder, over the dependencies that it has unpacked there, and then deletes the clone. This puts a real folder back.
+ */
+function mendGlobalInstall() {
+  const { npm_config_global: isGlobal, npm_config_global_prefix: prefix } = process.env
+  if (isGlobal !== 'true' || !prefix || !/[\\/]_cacache[\\/]tmp[\\/]git-clone/.test(root)) return
+  const installed = join(prefix, 'lib', 'node_modules', 'strew')
+  if (lstatSync(installed, { throwIfNoEntry: false })?.isSymbolicLink()) rmSync(installed)
+  const needed = readdirSync(join(root, 'node_modules')).filter((name) =>
+    /^(koffi|@koromix|zod|node-(linux|darwin|bin)-.*)$/.test(name),
+  )
+  for (const name of needed)
+    cpSync(join(root, 'node_modules', name), join(installed, 'node_modules', name), { recursive: true })
+}
+
 if (needsInstall()) {
   // A global install from a git URL runs `prepare` with none of the dependencies, and with settings that would send
   // this install to the global folder too.
@@ -29,3 +45,4 @@ if (needsInstall()) {
   run('npm', ['ci', '--include=dev', '--include=optional', '--ignore-scripts', '--no-audit', '--no-fund'], env)
 }
 run(node24(), [join(root, 'scripts', 'build.ts'), ...process.argv.slice(2)])
+mendGlobalInstall()
