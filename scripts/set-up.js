@@ -2,7 +2,7 @@
 import { spawnSync } from 'node:child_process'
 import { cpSync, existsSync, lstatSync, readdirSync, rmSync, statSync } from 'node:fs'
 import { join } from 'node:path'
-import { node24 } from '../bin/runtime.js'
+import { findNode24, node24 } from '../bin/runtime.js'
 
 const root = join(import.meta.dirname, '..')
 
@@ -13,6 +13,7 @@ function run(command, args, env = process.env) {
 }
 
 function needsInstall() {
+  if (!findNode24()) return true
   if (!['esbuild', 'assemblyscript', 'libp2p'].every((name) => existsSync(join(root, 'node_modules', name))))
     return true
   // While npm itself runs `prepare`, its record of the installed tree may not be written yet.
@@ -37,12 +38,17 @@ function mendGlobalInstall() {
     cpSync(join(root, 'node_modules', name), join(installed, 'node_modules', name), { recursive: true })
 }
 
-if (needsInstall()) {
+// npm passes over an optional package whose download fails, and Node 24 is one.
+for (let tries = 0; tries < 3 && (tries === 0 ? needsInstall() : !findNode24()); tries++) {
   // A global install from a git URL runs `prepare` with none of the dependencies, and with settings that would send
   // this install to the global folder too.
-  const inherited = /^npm_config_(global|prefix|location|omit|include|dry_run)$/i
+  const inherited = /^npm_config_(global|prefix|location|omit|include|dry_run|force)$/i
   const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !inherited.test(name)))
-  run('npm', ['ci', '--include=dev', '--include=optional', '--ignore-scripts', '--no-audit', '--no-fund'], env)
+  run(
+    'npm',
+    ['ci', '--include=dev', '--include=optional', '--ignore-scripts', '--prefer-offline', '--no-audit', '--no-fund'],
+    env,
+  )
 }
 run(node24(), [join(root, 'scripts', 'build.ts'), ...process.argv.slice(2)])
 mendGlobalInstall()
