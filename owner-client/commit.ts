@@ -2,7 +2,7 @@ import { ConflictError, InvalidError, NotFoundError } from '../crypto/errors.ts'
 import type { SegmentId } from '../crypto/ids.ts'
 import { validate } from '../crypto/record.ts'
 import type { SigningKey } from '../crypto/signature.ts'
-import { maxFileBytes, maxLeaseMs, maxVaultFiles } from '../network/limits.ts'
+import { maxFileBytes, maxVaultFiles } from '../network/limits.ts'
 import type { Action, Stored } from '../network/log/entry.ts'
 import { latestEpochNumber, type VaultState } from '../network/log/state.ts'
 import { formatSize } from '../network/quantities.ts'
@@ -45,7 +45,7 @@ export async function writeEntry(
   signal: AbortSignal | undefined,
   draft: (state: VaultState, timeMs: number) => Draft | undefined,
 ): Promise<number | undefined> {
-  const { random, timings } = vault.session
+  const { random } = vault.session
   for (;;) {
     try {
       const seq = await vault.log.append(async (state, timeMs) => {
@@ -58,7 +58,7 @@ export async function writeEntry(
         const epoch = latestEpochNumber(state)
         const key = state.epochOpen ? await vault.keyring.find(epoch) : undefined
         if (!key || stored.some(({ segment }) => segment.epoch !== epoch)) throw new EpochClosed()
-        const leaseMs = Math.min(maxLeaseMs, timings().uploadLeaseMs)
+        const { leaseMs } = vault
         return {
           actions: [...(stored.length > 0 ? [{ type: 'store', stored, leaseMs } as const] : []), ...drafted.actions],
           secret: sealChanges(key, { ...drafted.changes, chunks: chunks.length > 0 ? chunks : undefined }, random),

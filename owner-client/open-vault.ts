@@ -1,5 +1,6 @@
 import { DeniedError, messageOf, NotFoundError, present } from '../crypto/errors.ts'
 import type { PeerId, SegmentId, VaultId } from '../crypto/ids.ts'
+import { maxLeaseMs } from '../network/limits.ts'
 import type { Placement } from '../network/log/state.ts'
 import { type MemberRole, refusalFor, roleOfDevice, type VaultState } from '../network/log/state.ts'
 import { VaultLog } from '../network/log/vault-log.ts'
@@ -87,6 +88,11 @@ export class OpenVault {
   scratch(): OpenVault & Disposable {
     const session = startSession(this.session, this.session.certificate, this.session.warn, openIndex(scratchDisk))
     return Object.assign(new OpenVault(session, this.id), { [Symbol.dispose]: () => session.database.close() })
+  }
+
+  /** How long the log holds a segment that no file names yet. */
+  get leaseMs(): number {
+    return Math.min(maxLeaseMs, this.session.timings().uploadLeaseMs)
   }
 
   get role(): MemberRole | undefined {

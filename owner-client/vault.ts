@@ -183,7 +183,7 @@ export class Vault {
   }
 
   get leaseMs(): number {
-    return this.open.session.timings().uploadLeaseMs
+    return this.open.leaseMs
   }
 
   /** Makes a version from content that this vault holds: staged, or any part of its files. No data moves. */

@@ -8,7 +8,7 @@ import { type Attributes, type FileInfo, fileOf, infoOf } from './file-info.ts'
 import type { OpenVault } from './open-vault.ts'
 import { checkPath } from './paths.ts'
 import type { Source } from './upload/packer.ts'
-import { leaseMsOf, Upload } from './upload/upload.ts'
+import { Upload } from './upload/upload.ts'
 
 export interface Conditions {
   /** Write only if this is the path's current version. 0 stands for a path that holds nothing. */
@@ -46,6 +46,18 @@ export function meet(path: string, current: FileVersion | undefined, { ifVersion
     )
   }
   check?.(current && infoOf(current))
+}
+
+/** The file that takes a path's place, if the write's conditions hold. */
+function replacement(
+  path: string,
+  content: Content,
+  current: FileVersion | undefined,
+  options: PutOptions,
+): StoredFile {
+  meet(path, current, options)
+  const { attributes = {} } = options
+  return fileOf(content, typeof attributes === 'function' ? attributes() : attributes)
 }
 
 /** The whole of a small source, or a stream of all of a large one. */
@@ -148,19 +160,13 @@ export class Writes {
   async put(path: string, source: Source, options: PutOptions = {}): Promise<FileInfo> {
     checkPath(path)
     await this.#precheck(() => meet(path, this.#vault.catalog.current(path), options))
-    return this.#version(path, source, options, (content, current) => {
-      meet(path, current, options)
-      const { attributes = {} } = options
-      return fileOf(content, typeof attributes === 'function' ? attributes() : attributes)
-    })
+    return this.#version(path, source, options, (content, current) => replacement(path, content, current, options))
   }
 
   link(path: string, content: Content, options: PutOptions = {}): Promise<FileInfo> {
-    return this.#version(checkPath(path), nothing, options, (_, current) => {
-      meet(path, current, options)
-      const { attributes = {} } = options
-      return fileOf(content, typeof attributes === 'function' ? attributes() : attributes)
-    })
+    return this.#version(checkPath(path), nothing, options, (_, current) =>
+      replacement(path, content, current, options),
+    )
   }
 
   async edit(path: string, { at, remove = 0, insert = nothing }: Edit, options: Conditions & TransferOptions = {}) {
@@ -217,7 +223,7 @@ export class Writes {
     await writeEntry(vault, undefined, undefined, () => {
       const segments = segmentsOf(content).filter((id) => vault.session.ledger.placement(vault.id, id))
       return segments.length > 0
-        ? { actions: [{ type: 'renew', segments, leaseMs: leaseMsOf(vault) }], changes: {} }
+        ? { actions: [{ type: 'renew', segments, leaseMs: vault.leaseMs }], changes: {} }
         : undefined
     })
   }

@@ -1,7 +1,6 @@
 import { present } from '../../crypto/errors.ts'
 import type { SegmentId } from '../../crypto/ids.ts'
 import { repeat } from '../../network/clock.ts'
-import { maxLeaseMs } from '../../network/limits.ts'
 import type { Stored } from '../../network/log/entry.ts'
 import { latestEpochNumber, roleOfUser, type VaultState } from '../../network/log/state.ts'
 import { Budget, coalesce } from '../../network/turns.ts'
@@ -19,8 +18,6 @@ import { SealedSegment } from './sealed-segment.ts'
 const segmentsInFlight = 3
 /** Finished segments are logged as pending this often at least, so that an interrupted upload keeps them. */
 const maxUnloggedMs = 2000
-
-export const leaseMsOf = (vault: OpenVault) => Math.min(maxLeaseMs, vault.session.timings().uploadLeaseMs)
 
 interface Finished {
   stored: Stored
@@ -55,7 +52,7 @@ export class Upload implements Shipment, Disposable {
       find: (hash) => this.#findChunk(hash),
       emit: (packed) => this.#emit(packed),
     })
-    const pauseMs = () => Math.min(maxUnloggedMs, leaseMsOf(vault) / 4)
+    const pauseMs = () => Math.min(maxUnloggedMs, vault.leaseMs / 4)
     // A failure here is not final: the same segments go into the next entry.
     void repeat(
       clock,
@@ -91,7 +88,7 @@ export class Upload implements Shipment, Disposable {
   /** Logs the finished segments, and renews the leases that are half over. */
   readonly logPending = coalesce(async () => {
     const { clock, ledger } = this.#vault.session
-    const leaseMs = leaseMsOf(this.#vault)
+    const { leaseMs } = this.#vault
     const due = () =>
       [...this.#leased].filter((id) => {
         const segment = ledger.placement(this.#vault.id, id)
