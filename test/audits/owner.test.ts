@@ -115,6 +115,7 @@ test('all n peers are named when they agree on a consistent fake, and so is the 
   const { failed, unreadable } = await auditVault(scene.open)
   assert.deepEqual(peersOf(failed), peersOf(pieces))
   assert.deepEqual(unreadable, [{ segment: id, paths: ['faked'] }])
+  await assert.rejects(scene.vault.get('faked'), { kind: 'damaged' })
   assert.deepEqual((await repairVault(scene.open)).repaired, [])
 
   for (const [i, piece] of pieces.slice(4).entries())

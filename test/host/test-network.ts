@@ -34,8 +34,8 @@ export async function eventually(condition, what = String(condition)) {
 /** Answers with who asked and what they said, and sends the body back. */
 export const echo = async (request, caller) => message(`${caller.kind} ${textOf(request)}`, [request.body])
 
-export const ask = async (from, to, text = 'hello') =>
-  textOf(await from.host.transport.call(to.id, 'echo', message(text), patience()))
+export const ask = async (from, to, text = 'hello', service = 'echo') =>
+  textOf(await from.host.transport.call(to.id, service, message(text), patience()))
 
 /** A clock on which no timeout of seconds ever fires. */
 export const patientClock = {
