@@ -101,6 +101,7 @@ function statusOf({ membership, keys, host, upkeep, verdicts }: Serving): NodeSt
     sealGeneration: keys.generation ?? 0,
     connectedPeers,
     connectedClients: host.connections().filter(({ kind }) => kind !== 'peer').length,
+    openStreams: host.streamCount(),
     ...verdicts.list(),
   }
   return { ...atRest, running: true, daemon }
@@ -114,6 +115,7 @@ function metricsOf(serving: Serving, journal: DaemonJournal): string {
   journal.gauge('certificate_expiry_timestamp_seconds', Date.parse(certificateExpires) / 1000)
   journal.gauge('connected_peers', daemon?.connectedPeers ?? 0)
   journal.gauge('connected_clients', daemon?.connectedClients ?? 0)
+  journal.gauge('open_streams', daemon?.openStreams ?? 0)
   journal.gauge('resident_memory_bytes', process.memoryUsage.rss())
   return journal.exposition()
 }

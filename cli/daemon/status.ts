@@ -39,6 +39,7 @@ export const statusSchema = z.object({
       sealGeneration: count,
       connectedPeers: count,
       connectedClients: count,
+      openStreams: count,
       /** The last verdict of this daemon on each peer that it has met. */
       accepted: z.array(z.object({ peerId: peerIdSchema, name: z.string(), state: z.string() })),
       refused: z.array(z.object({ peerId: peerIdSchema, name: z.string(), reason: z.string() })),

@@ -172,6 +172,7 @@ async function startServices(options: HostOptions, started: Started): Promise<Om
     },
     joined: async () => neighbourhood?.joined() ?? 0,
     connections: () => sessions.all().map(({ proven }) => proven.party.caller),
+    streamCount: () => sessions.all().reduce((sum, { connection }) => sum + connection.streams.length, 0),
   }
 }
 

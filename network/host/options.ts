@@ -102,5 +102,7 @@ export interface Host extends Network {
   joined(): Promise<number>
   /** The open connections, by who is at the other end. */
   connections(): Caller[]
+  /** How many streams are open on those connections. */
+  streamCount(): number
   stop(): Promise<void>
 }
