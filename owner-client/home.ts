@@ -1,5 +1,4 @@
 import { access, constants, link, mkdir, open, readdir, readFile, rename, rm, writeFile } from 'node:fs/promises'
-import { homedir } from 'node:os'
 import { join, resolve } from 'node:path'
 import * as z from 'zod'
 import { toHex } from '../crypto/bytes.ts'
@@ -10,6 +9,7 @@ import { signedSchema } from '../crypto/signature.ts'
 import { syncFolder } from '../network/disk.ts'
 import { clientPapersSchema } from '../network/membership/admission.ts'
 import { addressSchema, networkCardSchema } from '../network/membership/network-card.ts'
+import { userDataFolder } from '../network/user-folders.ts'
 
 const keysFile = 'device.key'
 const depositedFile = 'deposited'
@@ -30,8 +30,7 @@ export type DeviceKeys = z.infer<typeof deviceKeysSchema>
 
 /** `STREW_HOME`, or else the user's XDG data folder. */
 export function defaultHome(): string {
-  const { STREW_HOME, XDG_DATA_HOME } = process.env
-  return resolve(STREW_HOME || join(XDG_DATA_HOME || join(homedir(), '.local', 'share'), 'strew', 'client'))
+  return resolve(process.env.STREW_HOME || userDataFolder('strew', 'client'))
 }
 
 export function readIfThere(path: string): Promise<Uint8Array | undefined> {

@@ -1,14 +1,12 @@
 import assert from 'node:assert/strict'
-import { execFileSync } from 'node:child_process'
-import { join } from 'node:path'
 import { chromium } from 'playwright-core'
+import { provideChromium } from '../support/debian.ts'
 import { eventually } from '../support/devnet.ts'
 
 /** A Chromium that resolves no name but loopback's, and makes no request of its own. */
-export function launchChromium() {
-  const path = execFileSync('bash', [join(import.meta.dirname, 'provide-chromium.sh')], { encoding: 'utf8' })
+export async function launchChromium() {
   return chromium.launch({
-    executablePath: path.trim(),
+    ...(await provideChromium()),
     args: [
       '--disable-background-networking',
       '--disable-component-update',

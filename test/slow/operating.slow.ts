@@ -6,8 +6,9 @@ import { join, resolve } from 'node:path'
 import { test } from 'node:test'
 import { seededRandom } from '../../crypto/random.ts'
 import { stopSoftwareTpm } from '../../network/tpm/software/swtpm.ts'
+import { provideNetworkTools } from '../support/debian.ts'
 import { eventually, strewWith } from '../support/devnet.ts'
-import { Namespace, provideNetworkTools, withoutNamespaces } from '../support/namespaces.ts'
+import { Namespace, withoutNamespaces } from '../support/namespaces.ts'
 
 const manual = readFileSync(join(import.meta.dirname, '../../docs/operating.md'), 'utf8')
 const passphrase = 'a passphrase for one test'
@@ -90,7 +91,7 @@ function canDial({ namespace }, host, port) {
 const name = 'a network built from the manual works through NAT and a partition, with its authority off'
 
 test(name, { skip: withoutNamespaces, timeout: 600_000 }, async (t) => {
-  provideNetworkTools()
+  await provideNetworkTools()
   const stack = new AsyncDisposableStack()
   t.after(() => stack.disposeAsync())
   const { cwd, plug, plugBehindNat } = await buildSite(t, stack)

@@ -11,6 +11,7 @@ import { promisify } from 'node:util'
 import { seededRandom } from '../../crypto/random.ts'
 import { isolatedAwsSettings, refused, sdkFor } from '../gateway/test-gateway.ts'
 import { MiB, same } from '../support/bytes.ts'
+import { provideS3Clients } from '../support/debian.ts'
 import { startDevnet } from '../support/devnet.ts'
 import { Namespace, withoutNamespaces } from '../support/namespaces.ts'
 
@@ -42,13 +43,13 @@ async function stop({ child, done }) {
 }
 
 before(async () => {
-  const provided = run('bash', [join(import.meta.dirname, '../gateway/provide-s3-clients.sh')])
+  const provided = provideS3Clients()
   provided.catch(() => {})
   network = await startDevnet()
   user = await network.user()
   gateway = await serve()
   key = await user.json(['gateway', 'key', 'create'])
-  tools = (await provided).stdout.trim()
+  tools = await provided
   for (const [path, bytes] of Object.entries(files)) {
     const file = join(user.cwd, 'source', path)
     mkdirSync(dirname(file), { recursive: true })

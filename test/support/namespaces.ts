@@ -1,27 +1,11 @@
-import { execFile, execFileSync, spawn, spawnSync } from 'node:child_process'
+import { execFile, spawn, spawnSync } from 'node:child_process'
 import { once } from 'node:events'
-import { existsSync } from 'node:fs'
-import { machine } from 'node:os'
-import { join } from 'node:path'
 import { promisify } from 'node:util'
-
-const unpacked = join(import.meta.dirname, '../../node_modules/.cache/network-tools')
-const triplet = `${machine()}-linux-gnu`
-const within = (folders) => folders.map((folder) => join(unpacked, folder))
-const env = {
-  ...process.env,
-  PATH: [process.env.PATH, '/usr/sbin', '/sbin', ...within(['usr/sbin', 'sbin', 'usr/bin', 'bin'])].join(':'),
-  LD_LIBRARY_PATH: within([`usr/lib/${triplet}`, `lib/${triplet}`]).join(':'),
-}
+import { networkToolsEnvironment as env } from './debian.ts'
 
 /** The `skip` option for a test that makes network namespaces. */
 export const withoutNamespaces =
   spawnSync('unshare', ['--net', 'true']).status === 0 ? false : 'network namespaces need Linux and root'
-
-export function provideNetworkTools() {
-  if (existsSync(unpacked) || spawnSync('sh', ['-c', 'command -v nft && command -v ip'], { env }).status === 0) return
-  execFileSync('bash', [join(import.meta.dirname, 'unpack-network-tools.sh'), unpacked], { stdio: 'pipe' })
-}
 
 /** A network namespace with no name and no route to the machine's own. It goes when this process does. */
 export class Namespace {

@@ -1,9 +1,10 @@
 import { execFile } from 'node:child_process'
 import { existsSync, readFileSync } from 'node:fs'
 import { mkdir, mkdtemp, readdir, rename, rm, stat, writeFile } from 'node:fs/promises'
-import { homedir, machine } from 'node:os'
-import { delimiter, isAbsolute, join } from 'node:path'
+import { machine } from 'node:os'
+import { delimiter, join } from 'node:path'
 import { messageOf, StrewError, systemCodeOf } from '../../../crypto/errors.ts'
+import { userCacheFolder } from '../../user-folders.ts'
 
 export type Component = 'tss' | 'swtpm' | 'tools' | 'baselines'
 
@@ -45,13 +46,14 @@ export interface Provided {
 }
 
 function cacheFolder(): string {
-  const { XDG_CACHE_HOME: configured } = process.env
   const release = existsSync('/etc/os-release') ? readFileSync('/etc/os-release', 'utf8') : ''
   const field = (name: string) => new RegExp(`^${name}="?([\\w.-]+)`, 'm').exec(release)?.[1] ?? 'unknown'
   // A home folder may be shared by machines whose packages do not fit each other.
   const system = `${field('ID')}-${field('VERSION_ID')}-${machine()}`
-  return join(configured && isAbsolute(configured) ? configured : join(homedir(), '.cache'), 'strew', system)
+  return userCacheFolder('strew', system)
 }
+
+export const unpackedFolder = (name: string) => join(cacheFolder(), name)
 
 const listed = (variable: string) => (process.env[variable] ?? '').split(delimiter).filter(Boolean)
 const findIn = (folders: string[], name: string) => folders.map((folder) => join(folder, name)).find(existsSync)
@@ -64,7 +66,7 @@ function libraryFolders(root: string): string[] {
 
 /** The component, if the system has it or the system and one unpacked folder have it between them. */
 export function locate(component: Component): Provided | undefined {
-  for (const root of [undefined, ...Object.keys(components).map((name) => join(cacheFolder(), name))]) {
+  for (const root of [undefined, ...Object.keys(components).map(unpackedFolder)]) {
     const unpacked = root ? libraryFolders(root) : []
     const libraries = [...listed('LD_LIBRARY_PATH'), ...libraryFolders('/'), ...unpacked]
     const programs = [...listed('PATH'), ...(root ? [join(root, 'usr/bin')] : [])]
@@ -96,8 +98,11 @@ export function missingPackages(simulation: string): string[] {
   )
 }
 
+/** Picks the packages to fetch from the output of a simulated `apt-get install`. */
+type Choose = (simulation: string) => string[]
+
 /** Downloads with the system's sources and keys, but with lists of our own: the system's may be empty or stale. */
-async function download(packages: string[], scratch: string): Promise<string[]> {
+async function download(packages: string[], choose: Choose, scratch: string): Promise<string[]> {
   for (const folder of ['lists/partial', 'archives/partial']) await mkdir(join(scratch, folder), { recursive: true })
   // The hooks of an update write to the system's caches.
   const hooks = ['Pre-Invoke', 'Post-Invoke', 'Post-Invoke-Success'].map((hook) => `#clear APT::Update::${hook};\n`)
@@ -121,7 +126,7 @@ async function download(packages: string[], scratch: string): Promise<string[]> 
   const simulation = await apt('install', '--simulate', '--no-install-recommends', ...packages).catch((error) => {
     throw updateError ?? new Error(`${messageOf(error)}. Is the network up?`)
   })
-  await apt('download', ...missingPackages(simulation))
+  await apt('download', ...choose(simulation))
   return (await readdir(scratch)).filter((name) => name.endsWith('.deb'))
 }
 
@@ -134,16 +139,16 @@ async function removeAbandoned(cache: string): Promise<void> {
 }
 
 /** Each process works in a folder of its own and renames the result into place, so none ever sees half of it. */
-async function unpack(component: Component): Promise<void> {
+export async function unpackPackages(name: string, packages: string[], choose: Choose): Promise<void> {
   const cache = cacheFolder()
   await mkdir(cache, { recursive: true, mode: 0o700 })
   await removeAbandoned(cache)
   const scratch = await mkdtemp(join(cache, scratchPrefix))
   try {
-    for (const file of await download([tssPackages, ...components[component].packages], scratch)) {
+    for (const file of await download(packages, choose, scratch)) {
       await run('dpkg', ['-x', file, 'root'], scratch)
     }
-    await rename(join(scratch, 'root'), join(cache, component)).catch((error: unknown) => {
+    await rename(join(scratch, 'root'), unpackedFolder(name)).catch((error: unknown) => {
       if (!['ENOTEMPTY', 'EEXIST'].includes(systemCodeOf(error) ?? '')) throw error
     })
   } finally {
@@ -172,11 +177,12 @@ async function install(component: Component): Promise<Provided> {
   if (!['apt-get', 'dpkg'].every((name) => findIn(listed('PATH'), name))) {
     throw cannotProvide(component, 'this system has no apt-get to fetch packages with')
   }
-  await unpack(component).catch((error: unknown) => {
+  const packages = [tssPackages, ...components[component].packages]
+  await unpackPackages(component, packages, missingPackages).catch((error: unknown) => {
     throw cannotProvide(component, messageOf(error))
   })
   const provided = locate(component)
-  if (!provided) throw cannotProvide(component, `${join(cacheFolder(), component)} is incomplete. Remove it.`)
+  if (!provided) throw cannotProvide(component, `${unpackedFolder(component)} is incomplete. Remove it.`)
   return provided
 }
 
