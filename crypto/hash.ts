@@ -21,6 +21,13 @@ export function hash(label: string, ...parts: Part[]): Uint8Array {
   return sha256.digest()
 }
 
+/** What `sha256sum` prints for these bytes. It has no label, so it is for comparing files and for no protocol. */
+export async function sha256Of(chunks: AsyncIterable<Uint8Array>): Promise<string> {
+  const sha256 = createHash('sha256')
+  for await (const chunk of chunks) sha256.update(chunk)
+  return sha256.digest('hex')
+}
+
 /** A 32-byte key by HKDF-SHA-256 (RFC 5869), with no salt and the labelled hash of the context as info. */
 export function deriveKey(secret: Uint8Array, label: string, ...context: Part[]): Uint8Array {
   return new Uint8Array(hkdfSync('sha256', secret, new Uint8Array(0), hash(label, ...context), 32))

@@ -1,9 +1,10 @@
-import { createHash, randomBytes } from 'node:crypto'
+import { randomBytes } from 'node:crypto'
 import { createReadStream } from 'node:fs'
 import { access, constants, stat, writeFile } from 'node:fs/promises'
 import { basename, join, resolve } from 'node:path'
 import type { Command } from 'commander'
 import { DamagedError, InvalidError, NotFoundError, present, StrewError, systemCodeOf } from '../../crypto/errors.ts'
+import { sha256Of } from '../../crypto/hash.ts'
 import { formatSize } from '../../network/quantities.ts'
 import type { Client } from '../../owner-client/client.ts'
 import { initClient } from '../../owner-client/init.ts'
@@ -17,12 +18,6 @@ import { interruptibly } from '../with-client.ts'
 const sampleBytes = 8 * 2 ** 20
 
 type Say = (...lines: string[]) => void
-
-async function sha256(chunks: AsyncIterable<Uint8Array>): Promise<string> {
-  const hash = createHash('sha256')
-  for await (const chunk of chunks) hash.update(chunk)
-  return hash.digest('hex')
-}
 
 /** `npm start` runs in the package's folder, and names the one that it was called from in `INIT_CWD`. */
 async function findFile(given: string): Promise<string> {
@@ -123,8 +118,8 @@ async function demo(given: string | undefined, options: { json?: boolean }, sign
   await using client = await openClient({ home })
   const vault = await client.vault('demo')
   const [original, retrieved] = await Promise.all([
-    sha256(createReadStream(file)),
-    sha256(vault.read(stored.path, { signal })),
+    sha256Of(createReadStream(file)),
+    sha256Of(vault.read(stored.path, { signal })),
   ])
   say(`   SHA-256 stored     ${original}`, `   SHA-256 retrieved  ${retrieved}`)
   if (original !== retrieved) throw new DamagedError('the file that came back differs from the one on disk')

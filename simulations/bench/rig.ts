@@ -1,9 +1,9 @@
-import { createHash } from 'node:crypto'
 import { createReadStream, readdirSync, statSync } from 'node:fs'
 import { open, rm } from 'node:fs/promises'
 import { join } from 'node:path'
 import { type DevnetPeer, ThrowAwayDevnet } from '../../cli/devnet/devnet.ts'
 import { DamagedError } from '../../crypto/errors.ts'
+import { sha256Of } from '../../crypto/hash.ts'
 import { seededRandom } from '../../crypto/random.ts'
 import type { Client } from '../../owner-client/client.ts'
 import type { VaultOptions } from '../../owner-client/create-vault.ts'
@@ -24,12 +24,6 @@ export interface Sample {
   path: string
   bytes: number
   sha256: string
-}
-
-export async function sha256Of(chunks: AsyncIterable<Uint8Array>): Promise<string> {
-  const hash = createHash('sha256')
-  for await (const chunk of chunks) hash.update(chunk)
-  return hash.digest('hex')
 }
 
 /** The space that the files under some folders take on the disk. */

@@ -1,11 +1,12 @@
 import { createReadStream } from 'node:fs'
 import { DamagedError, present } from '../../../crypto/errors.ts'
+import { sha256Of } from '../../../crypto/hash.ts'
 import { invitationFile } from '../../../network/membership/invitation.ts'
 import { initClient } from '../../../owner-client/init.ts'
 import { openClient } from '../../../owner-client/open-client.ts'
 import type { Vault } from '../../../owner-client/vault.ts'
 import { median, rate, result, timed } from '../results.ts'
-import { type Case, Rig, type Sample, sha256Of } from '../rig.ts'
+import { type Case, Rig, type Sample } from '../rig.ts'
 
 const crowds = [1, 10, 50]
 

@@ -3,8 +3,8 @@ import { createReadStream } from 'node:fs'
 import { createServer, request } from 'node:http'
 import type { AddressInfo } from 'node:net'
 import { text } from 'node:stream/consumers'
+import { sha256Of } from '../../../crypto/hash.ts'
 import { timed } from '../results.ts'
-import { sha256Of } from '../rig.ts'
 
 // The baseline for a slow link: a plain HTTP upload, to a server that keeps nothing.
 
