@@ -114,7 +114,6 @@ const authorityConfigSchema = z.object({
     .refine((ms) => ms >= minCertificateLifeMs, 'it must be at least 1s')
     .default(parseDuration('1y')),
 })
-export type AuthorityConfig = z.output<typeof authorityConfigSchema>
 
 /** Every setting has a default, so the file may be absent. */
 async function readConfig<Schema extends z.ZodObject>(schema: Schema, file: string): Promise<z.output<Schema>> {

@@ -4,7 +4,7 @@ import type { Role } from '../../network/transport.ts'
 export type StartRole = (surroundings: PeerSurroundings) => Promise<RunningRole>
 
 /** How each role starts. A daemon loads only the roles in its certificate. */
-export const roleTable: Partial<Record<Role, () => Promise<StartRole>>> = {
+export const roleTable: Record<Role, () => Promise<StartRole>> = {
   storage: async () => (await import('../../node/storage/index.ts')).startStoragePeer,
   keyserver: async () => (await import('../../keyserver/index.ts')).startKeyServer,
   auditor: async () => (await import('../../node/auditor/index.ts')).startAuditor,

@@ -144,9 +144,8 @@ export async function runPeer(folder: PeerFolder, journal: DaemonJournal, stoppe
   const { name, peer, roles } = membership.certificate
   const surroundings = surroundingsOf(premises, serving)
   for (const role of roles) {
-    const start = await roleTable[role]?.()
-    if (start) started.adopt(await start(surroundings), (running) => running.stop())
-    else journal.warn('this release does not serve a role', { role })
+    const start = await roleTable[role]()
+    started.adopt(await start(surroundings), (running) => running.stop())
   }
   if (config.metrics) {
     const { serveMonitoring } = await import('./monitoring.ts')

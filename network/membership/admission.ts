@@ -8,8 +8,6 @@ import { openFromAuthority, type Policy } from './policy.ts'
 
 const admissionSchema = z.object({ user: userIdSchema, quotaBytes: count.optional() })
 
-export type Admission = z.infer<typeof admissionSchema>
-
 /** The authority's word that a user belongs to the network. It does not expire: the policy revokes users. */
 export const admission = new SignedRecord('admission', admissionSchema)
 
