@@ -9,8 +9,10 @@ import type { PeerId } from '../../crypto/ids.ts'
 import { changeSetting } from '../../network/authority/amendments.ts'
 import type { Authority } from '../../network/authority/authority.ts'
 import { lockFolder } from '../../network/authority/folder-lock.ts'
+import { certificateOf } from '../../network/authority/peer-folder.ts'
 import { Registry } from '../../network/authority/registry.ts'
 import { thisRelease } from '../../network/authority/release.ts'
+import { systemClock } from '../../network/clock.ts'
 import { systemDisk } from '../../network/disk.ts'
 import { invitationFile } from '../../network/membership/invitation.ts'
 import { openTpm } from '../../network/tpm/open.ts'
@@ -68,6 +70,10 @@ function describe({ name, role, folder, process, dir, logFile }: PeerMember): De
   return { name, roles: [role], peerId: folder.peerId() ?? null, pid, dir, running: pid !== null, log: logFile }
 }
 
+function hasExpired({ folder }: PeerMember): boolean {
+  return folder.peerId() !== undefined && certificateOf(folder.enrolment()).expiresAtMs <= systemClock.now()
+}
+
 /** A real network on loopback: a daemon and a software TPM for each peer, and the authority beside them. */
 export class Devnet {
   readonly folder: string
@@ -106,6 +112,8 @@ export class Devnet {
     const { zones, capacityBytes } = shape
     const zoneOf = zones ? (peer: PeerMember) => `zone-${((peer.number - 1) % zones) + 1}` : undefined
     const options = { ...this.#boot, capacityBytes, zoneOf }
+    // A peer whose certificate ran out while the network was off renews it as it boots.
+    if (existing.some(hasExpired)) await bootAuthority(options)
     await allSettled([bootAuthority(options), bootPeers(layout.peers(), authority, release, options)])
     return this.status()
   }

@@ -30,4 +30,10 @@ test('a certificate is renewed as it ages, with a warning while the authority is
   await network.start('authority')
   await network.start(name)
   await eventually(async () => assert.equal((await verdicts()).accepted[0]?.name, name))
+
+  // As after a year in a drawer.
+  await network.down()
+  await eventually(async () => assert.match((await status()).faults.join(), /expired/))
+  await network.up()
+  assert.deepEqual((await status()).faults, [])
 })
