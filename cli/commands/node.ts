@@ -14,7 +14,7 @@ import { parseDuration } from '../../network/quantities.ts'
 import { type JsonOption, printArmoured } from '../daemon/command-line.ts'
 import { contactFor, readNodeConfig } from '../daemon/config.ts'
 import { askDaemon, NotRunningError } from '../daemon/control.ts'
-import { nodeFolder } from '../daemon/folders.ts'
+import { nodeFolder, ownNodeFolder } from '../daemon/folders.ts'
 import { runUntilSignalled } from '../daemon/lifetime.ts'
 import { answerWithinMs, type NodeStatus, softwareTpmNotice, statusIn } from '../daemon/status.ts'
 import { report, table, tell } from '../output.ts'
@@ -22,7 +22,7 @@ import { registerDrain } from './node/drain.ts'
 
 type Options = JsonOption & { dir?: string }
 
-const folderIn = ({ dir }: Options) => new PeerFolder(nodeFolder(dir))
+const folderIn = ({ dir }: Options) => new PeerFolder(ownNodeFolder(dir))
 
 function describe({ daemon, ...status }: NodeStatus): string[] {
   const running = daemon && [
@@ -64,7 +64,7 @@ async function run(options: Options): Promise<void> {
 }
 
 async function status(options: Options & { wait?: number }): Promise<void> {
-  const folder = folderIn(options)
+  const folder = new PeerFolder(nodeFolder(options.dir))
   const found = await statusIn(folder, options.wait)
   report(options, found, describe)
   if (!found.running)

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict'
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
-import { mkdirSync, mkdtempSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs'
+import { chownSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs'
 import { createConnection } from 'node:net'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
@@ -11,6 +11,7 @@ import { askDaemon, serveControl } from '../../cli/daemon/control.ts'
 import { DaemonJournal } from '../../cli/daemon/journal.ts'
 import { RecordedProcess } from '../../cli/devnet/processes.ts'
 import { DeniedError } from '../../crypto/errors.ts'
+import { strewWith } from '../support/devnet.ts'
 
 const folder = mkdtempSync(join(tmpdir(), 'strew-parts-'))
 after(() => rmSync(folder, { recursive: true }))
@@ -78,4 +79,22 @@ test('a pid file whose pid has passed to another process never gets that process
   }
   bystander.kill('SIGTERM')
   assert.deepEqual(await once(bystander, 'exit'), [null, 'SIGTERM'])
+})
+
+test('no compiled code is kept where another user could leave some', async () => {
+  const [TMPDIR, XDG_CACHE_HOME] = ['tmp-', 'cache-'].map((prefix) => mkdtempSync(join(folder, prefix)))
+  const env = { TMPDIR, XDG_CACHE_HOME, NODE_COMPILE_CACHE: undefined, NODE_DISABLE_COMPILE_CACHE: undefined }
+  await strewWith({ env }).ok(['whoami', '--help'])
+  assert.deepEqual([readdirSync(TMPDIR), readdirSync(join(XDG_CACHE_HOME, 'strew'))], [[], ['compiled']])
+})
+
+test("root leaves no file in another user's peer folder", {
+  skip: process.geteuid() !== 0 && 'needs root',
+}, async () => {
+  const theirs = mkdtempSync(join(folder, 'peer-'))
+  writeFileSync(join(theirs, 'node.toml'), `tpm = "swtpm:path=${theirs}/absent"`)
+  chownSync(theirs, 54321, 54321)
+  const { code, stderr } = await strewWith({}).run(['node', 'state', '--dir', theirs])
+  assert.deepEqual([code, readdirSync(theirs)], [4, ['node.toml']])
+  assert.match(stderr, /sudo -u '#54321'/)
 })

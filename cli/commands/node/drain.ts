@@ -13,7 +13,7 @@ import {
   drainProgressSchema,
 } from '../../../node/storage/drain.ts'
 import { NotRunningError } from '../../daemon/control.ts'
-import { nodeFolder } from '../../daemon/folders.ts'
+import { ownNodeFolder } from '../../daemon/folders.ts'
 import { statusIn } from '../../daemon/status.ts'
 import { counted } from '../../files.ts'
 import { report, tell } from '../../output.ts'
@@ -65,7 +65,7 @@ async function requireRunning(folder: PeerFolder): Promise<void> {
 }
 
 async function drain(options: Options): Promise<void> {
-  const folder = new PeerFolder(nodeFolder(options.dir))
+  const folder = new PeerFolder(ownNodeFolder(options.dir))
   const { name, roles } = certificateOf(folder.enrolment())
   if (!roles.includes('storage')) {
     throw new InvalidError(
