@@ -1,4 +1,3 @@
-import { equalBytes } from './bytes.ts'
 import { present } from './errors.ts'
 import { hash } from './hash.ts'
 
@@ -50,9 +49,4 @@ export function rootFromProof(leaf: Uint8Array, { index, leafCount, siblings }: 
     node = at % 2 === 0 ? hash('merkle node', node, sibling) : hash('merkle node', sibling, node)
   }
   return used === siblings.length ? hash('merkle root', leafCount, node) : undefined
-}
-
-export function provesLeaf(root: Uint8Array, leaf: Uint8Array, proof: MerkleProof): boolean {
-  const reached = rootFromProof(leaf, proof)
-  return reached !== undefined && equalBytes(reached, root)
 }

@@ -2,10 +2,10 @@ import { X509Certificate } from 'node:crypto'
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { Argument, type Command } from 'commander'
-import { InvalidError } from '../../crypto/errors.ts'
 import { parseSize } from '../../network/quantities.ts'
 import { startSoftwareTpm, stopSoftwareTpm } from '../../network/tpm/software/swtpm.ts'
 import { type Role, roles } from '../../network/transport.ts'
+import { parseWholeNumber } from '../arguments.ts'
 import { collect, type JsonOption, printArmoured } from '../daemon/command-line.ts'
 import { devnetFolder } from '../daemon/folders.ts'
 import { softwareTpmNotice } from '../daemon/status.ts'
@@ -13,11 +13,6 @@ import { Devnet, type DevnetStatus, type Shape } from '../devnet/devnet.ts'
 import { report, table, tell } from '../output.ts'
 
 const open = () => new Devnet(devnetFolder())
-
-function parseCount(text: string): number {
-  if (!/^\d{1,6}$/.test(text.trim())) throw new InvalidError(`"${text}" is not a whole number`)
-  return Number(text)
-}
 
 function describe({ peers, authority, softwareTpms }: DevnetStatus): string[] {
   const state = ({ pid }: { pid: number | null }) => (pid ? `running, pid ${pid}` : 'stopped')
@@ -53,10 +48,10 @@ export function register(program: Command): void {
   devnet
     .command('up')
     .description('start the network, or restart it with its data')
-    .option('--storage <count>', 'storage peers (8 in a new network)', parseCount)
-    .option('--keyservers <count>', 'key servers (5 in a new network)', parseCount)
-    .option('--auditors <count>', 'auditors (1 in a new network)', parseCount)
-    .option('--zones <count>', 'spread new peers over this many zones (default: one each)', parseCount)
+    .option('--storage <count>', 'storage peers (8 in a new network)', parseWholeNumber)
+    .option('--keyservers <count>', 'key servers (5 in a new network)', parseWholeNumber)
+    .option('--auditors <count>', 'auditors (1 in a new network)', parseWholeNumber)
+    .option('--zones <count>', 'spread new peers over this many zones (default: one each)', parseWholeNumber)
     .option('--capacity <size>', 'the most that each storage peer keeps', parseSize)
     .option('--set <key=value>', 'change the policy, as in attest.every=5s; may be repeated', collect)
     .option('--json', 'print JSON')

@@ -9,7 +9,7 @@ import { toHex } from '../../crypto/bytes.ts'
 import { decrypt, encrypt } from '../../crypto/cipher.ts'
 import { hash } from '../../crypto/hash.ts'
 import { peerIdOf, publicKeyOfPeer, rootKeyOfUser, userIdOf } from '../../crypto/ids.ts'
-import { MerkleTree, provesLeaf } from '../../crypto/merkle.ts'
+import { MerkleTree, rootFromProof } from '../../crypto/merkle.ts'
 import { seededRandom } from '../../crypto/random.ts'
 import { decodeRecord, encodeRecord, maxArrayItems, maxMapEntries } from '../../crypto/record.ts'
 import { SignedRecord, SigningKey } from '../../crypto/signature.ts'
@@ -54,6 +54,7 @@ test('a peer ID is the one that libp2p derives, and IDs give their keys back', a
 })
 
 test('a Merkle proof holds for its own leaf and position alone', () => {
+  const provesLeaf = (root, leaf, proof) => toHex(rootFromProof(leaf, proof) ?? new Uint8Array(0)) === toHex(root)
   for (let leafCount = 1; leafCount < 20; leafCount++) {
     const leaves = Array.from({ length: leafCount }, (_, i) => hash('leaf', i))
     const tree = new MerkleTree(leaves)

@@ -3,6 +3,7 @@ import { Authority } from '../../../network/authority/authority.ts'
 import { authorityOptions, exchangePolicy, openRegistry } from '../../daemon/authority-folder.ts'
 import type { JsonOption } from '../../daemon/command-line.ts'
 import { authorityFolder } from '../../daemon/folders.ts'
+import { counted } from '../../files.ts'
 import { report, warn } from '../../output.ts'
 import { readSecret } from '../../secret.ts'
 
@@ -33,7 +34,7 @@ export async function amendAndPublish(
   const { policy, changed } = authority.amend(...amendments)
   const reached = changed && answered > 0 ? await exchangePolicy(authority, network) : answered
   report(options, { policy: policy.number, changed, reached }, () => [
-    `${outcome} Policy ${policy.number}${changed ? '' : ' is unchanged, and'} has reached ${reached} peer${reached === 1 ? '' : 's'}.`,
+    `${outcome} Policy ${policy.number}${changed ? '' : ' is unchanged, and'} has reached ${counted(reached, 'peer')}.`,
   ])
   if (reached === 0 && authority.options.registry.peers().length > 0) {
     warn('no peer has the policy from this command. When one is up, run `strew authority policy --publish`.')
