@@ -97,9 +97,11 @@ test('with up to 4 pieces of each stripe corrupt, in any pattern, a read is righ
 
 test('with 5 pieces damaged on disk, a read fails and says which files are affected', async () => {
   const [lost, sound] = [await vault.put('folder/lost', random(5000)), await vault.put('folder/sound', random(5000))]
-  const paths = network.peers
-    .flatMap((peer) => pieceFiles(peer))
-    .filter((path) => path.includes(lost.content[0].segment))
+  // A peer whose first row was taken has a second file, which the log does not name.
+  const { id, holders } = vault.open.placement(lost.content[0].segment)
+  const paths = holders.map(({ peer, point }) =>
+    pieceFiles(network.peer(peer)).find((path) => path.endsWith(`${id}.${point}`)),
+  )
   for (const path of paths.slice(0, 5)) writeFileSync(path, flipped(readFileSync(path), 20))
   await assert.rejects(vault.get(lost), {
     name: 'DamagedError',
