@@ -1,4 +1,4 @@
-import { createHash, hkdfSync } from 'node:crypto'
+import { createHash, type Hash, hash as hashOnce, hkdfSync } from 'node:crypto'
 import { uint64, utf8 } from './bytes.ts'
 
 export const hashBytes = 32
@@ -6,19 +6,37 @@ export const hashBytes = 32
 /** Text counts as its UTF-8, and a number as 8 big-endian bytes. */
 export type Part = Uint8Array | string | number
 
-/** The label and each part behind its length, so that no two inputs share a framing. */
-export function frame(label: string, parts: readonly Part[]): Uint8Array[] {
-  return [`strew/1/${label}`, ...parts].flatMap((part) => {
-    const bytes = typeof part === 'string' ? utf8(part) : typeof part === 'number' ? uint64(part) : part
-    return [uint64(bytes.length), bytes]
-  })
-}
+const lengthBytes = 8
+const scratch = Buffer.alloc(1024)
 
-/** SHA-256 under a label. Each use has a label of its own. */
+/**
+ * SHA-256 under a label. Each use has a label of its own. The label and each part stand behind their length, so that
+ * no two inputs share a framing. Short parts are gathered first, since a call costs as much as hashing them.
+ */
 export function hash(label: string, ...parts: Part[]): Uint8Array {
-  const sha256 = createHash('sha256')
-  for (const chunk of frame(label, parts)) sha256.update(chunk)
-  return sha256.digest()
+  let sha256: Hash | undefined
+  let filled = 0
+  const pass = (bytes: Uint8Array) => {
+    sha256 = (sha256 ?? createHash('sha256')).update(bytes)
+  }
+  for (const part of [`strew/1/${label}`, ...parts]) {
+    const bytes = typeof part === 'string' ? utf8(part) : typeof part === 'number' ? uint64(part) : part
+    filled = scratch.writeUInt32BE(Math.floor(bytes.length / 2 ** 32), filled)
+    filled = scratch.writeUInt32BE(bytes.length % 2 ** 32, filled)
+    if (filled + bytes.length + lengthBytes <= scratch.length) {
+      scratch.set(bytes, filled)
+      filled += bytes.length
+    } else {
+      pass(scratch.subarray(0, filled))
+      pass(bytes)
+      filled = 0
+    }
+  }
+  const rest = scratch.subarray(0, filled)
+  const digest = sha256 ? sha256.update(rest).digest() : hashOnce('sha256', rest, 'buffer')
+  // A part may have been a secret.
+  scratch.fill(0)
+  return digest
 }
 
 /** What `sha256sum` prints for these bytes. It has no label, so it is for comparing files and for no protocol. */

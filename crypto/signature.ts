@@ -7,6 +7,7 @@ import { bytesOf, bytesUpTo, decodeRecord, encodeRecord } from './record.ts'
 
 const pkcs8Prefix = Buffer.from('302e020100300506032b657004220420', 'hex')
 const maxCachedKeys = 1024
+const maxRememberedSignatures = 2048
 export const maxSignedBytes = 16 * 2 ** 20
 
 /** An Ed25519 key. It signs the labelled hash of a message, so a signature made for one use fits no other. */
@@ -45,9 +46,18 @@ function importKey(publicKey: Uint8Array): KeyObject {
   return key
 }
 
+/** A host meets most signatures twice: when an entry is proposed, and when it is decided. */
+const verified = new Set<string>()
+
 export function verifies(publicKey: Uint8Array, label: string, message: Uint8Array, signature: Uint8Array): boolean {
   if (publicKey.length !== 32 || signature.length !== 64) return false
-  return verify(null, hash(`signed ${label}`, message), importKey(publicKey), signature)
+  const digest = hash(`signed ${label}`, message)
+  const name = Buffer.concat([publicKey, digest, signature]).toString('latin1')
+  if (verified.has(name)) return true
+  if (!verify(null, digest, importKey(publicKey), signature)) return false
+  if (verified.size >= maxRememberedSignatures) verified.clear()
+  verified.add(name)
+  return true
 }
 
 export const signatureSchema = bytesOf(64)

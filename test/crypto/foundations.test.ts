@@ -1,24 +1,48 @@
 import assert from 'node:assert/strict'
+import { createHash } from 'node:crypto'
 import { test } from 'node:test'
 import { generateKeyPairFromSeed } from '@libp2p/crypto/keys'
 import { peerIdFromPrivateKey } from '@libp2p/peer-id'
 import { encode } from 'cborg'
 import fc from 'fast-check'
 import * as z from 'zod'
-import { toHex } from '../../crypto/bytes.ts'
+import { toHex, uint64 } from '../../crypto/bytes.ts'
 import { decrypt, encrypt } from '../../crypto/cipher.ts'
 import { hash } from '../../crypto/hash.ts'
 import { peerIdOf, publicKeyOfPeer, rootKeyOfUser, userIdOf } from '../../crypto/ids.ts'
 import { MerkleTree, rootFromProof } from '../../crypto/merkle.ts'
 import { seededRandom } from '../../crypto/random.ts'
 import { decodeRecord, encodeRecord, maxArrayItems, maxMapEntries } from '../../crypto/record.ts'
-import { SignedRecord, SigningKey } from '../../crypto/signature.ts'
+import { SignedRecord, SigningKey, verifies } from '../../crypto/signature.ts'
 
 const random = seededRandom('foundations')
 
 test('a hash changes with its label and with the borders between its parts', () => {
   const hashes = [hash('a', 'bc'), hash('ab', 'c'), hash('a', 'b', 'c'), hash('b', 'bc')]
   assert.equal(new Set(hashes.map(toHex)).size, 4)
+})
+
+test('a hash is SHA-256 of the label and the parts, each behind its length, however long they are', () => {
+  const length = fc.oneof(fc.nat(40), fc.integer({ min: 940, max: 1030 }), fc.nat(3000))
+  fc.assert(
+    fc.property(fc.array(length, { maxLength: 30 }), (lengths) => {
+      const parts = lengths.map((bytes) => random(bytes))
+      const framed = [Buffer.from('strew/1/a'), ...parts].flatMap((part) => [uint64(part.length), part])
+      assert.equal(toHex(hash('a', ...parts)), createHash('sha256').update(Buffer.concat(framed)).digest('hex'))
+    }),
+    { seed: 1, numRuns: 500 },
+  )
+})
+
+test('a signature that verified once does not vouch for another message, label or key', () => {
+  const [key, other] = [new SigningKey(random(32)), new SigningKey(random(32))]
+  const message = random(10)
+  const signature = key.sign('one', message)
+  assert.ok(verifies(key.publicKey, 'one', message, signature))
+  assert.ok(!verifies(key.publicKey, 'one', random(10), signature))
+  assert.ok(!verifies(key.publicKey, 'two', message, signature))
+  assert.ok(!verifies(other.publicKey, 'one', message, signature))
+  assert.ok(!verifies(key.publicKey, 'one', message, other.sign('one', message)))
 })
 
 test('a message opens only whole, and only under its key and label', () => {
