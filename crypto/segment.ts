@@ -62,10 +62,15 @@ export class BlockHashes {
   }
 }
 
-/** A segment's ciphertext blocks, in order. */
-export function encryptSegment(key: KeyObject, { k, stripes, textBytes }: Shape, plaintext: Uint8Array): Uint8Array[] {
-  const ciphertext = Buffer.allocUnsafeSlow(stripes * k * (textBytes + tagBytes))
-  const blocks = splitBlocks(ciphertext, textBytes + tagBytes)
+/** A segment's ciphertext blocks, in order. They are views of `room`, which must have space for all k pieces. */
+export function encryptSegment(
+  key: KeyObject,
+  { k, pieceBytes, textBytes }: Shape,
+  plaintext: Uint8Array,
+  room: Uint8Array = Buffer.allocUnsafeSlow(k * pieceBytes),
+): Uint8Array[] {
+  if (room.length < k * pieceBytes) throw new Error('bug: the segment does not fit its room')
+  const blocks = splitBlocks(room.subarray(0, k * pieceBytes), textBytes + tagBytes)
   for (const [index, block] of blocks.entries()) {
     const text = plaintext.subarray(index * textBytes, (index + 1) * textBytes)
     const [body, tag] = encryptChunk(key, index, text.length === textBytes ? text : Buffer.concat([text], textBytes))

@@ -8,12 +8,23 @@ export class SealedSegment {
   readonly segment: Segment
   readonly shape: Shape
   readonly hashes: BlockHashes
+  /** The memory under the blocks. */
+  readonly room: Uint8Array
   readonly #blocks: Uint8Array[]
 
-  /** `id` must be fresh: nothing is ever encrypted twice under one ID. */
-  constructor(id: SegmentId, epoch: { number: number; key: Uint8Array }, k: number, plaintext: Uint8Array) {
+  /** `id` must be fresh: nothing is ever encrypted twice under one ID. `spare` is used if it is large enough. */
+  constructor(
+    id: SegmentId,
+    epoch: { number: number; key: Uint8Array },
+    k: number,
+    plaintext: Uint8Array,
+    spare?: Uint8Array,
+  ) {
     this.shape = shapeOf({ size: plaintext.length, k })
-    this.#blocks = encryptSegment(segmentKey(epoch.key, id), this.shape, plaintext)
+    const bytes = k * this.shape.pieceBytes
+    // Segments differ a little in size, and a later one should fit too.
+    this.room = spare && spare.length >= bytes ? spare : Buffer.allocUnsafeSlow(Math.ceil(1.25 * bytes))
+    this.#blocks = encryptSegment(segmentKey(epoch.key, id), this.shape, plaintext, this.room)
     this.hashes = BlockHashes.of(this.#blocks)
     this.segment = { id, epoch: epoch.number, k, size: plaintext.length, root: this.hashes.root() }
   }

@@ -33,11 +33,13 @@ export class Upload implements Shipment, Disposable {
   readonly #signal: AbortSignal
   readonly #inFlight = new Budget(segmentsInFlight)
   readonly #placing = new Set<Promise<void>>()
+  /** The memory of stored segments. A call that was given up may still send from it, and its holder refuses that. */
+  readonly #spareRooms: Uint8Array[] = []
   #unlogged: Finished[] = []
   /** Segments that were encrypted again, because their epoch closed before they were logged. */
   readonly #renamed = new Map<SegmentId, SegmentId>()
-  /** Logged segments that this upload counts on. */
-  readonly #leased = new Set<SegmentId>()
+  /** Logged segments that this upload counts on, each with the time at which to look at its lease. */
+  readonly #leased = new Map<SegmentId, number>()
   /** Bytes that were sent, rather than found in the vault already. */
   sentBytes = 0
 
@@ -89,11 +91,14 @@ export class Upload implements Shipment, Disposable {
   readonly logPending = coalesce(async () => {
     const { clock, ledger } = this.#vault.session
     const { leaseMs } = this.#vault
-    const due = () =>
-      [...this.#leased].filter((id) => {
-        const segment = ledger.placement(this.#vault.id, id)
-        return segment?.status === 'pending' && segment.untilMs - clock.now() < leaseMs / 2
-      })
+    const isDue = ([id, lookAtMs]: [SegmentId, number]) => {
+      if (lookAtMs > clock.now()) return false
+      const segment = ledger.placement(this.#vault.id, id)
+      const dueMs = segment?.status === 'pending' ? segment.untilMs - leaseMs / 2 : Number.POSITIVE_INFINITY
+      this.#leased.set(id, dueMs)
+      return dueMs < clock.now()
+    }
+    const due = () => [...this.#leased].filter(isDue).map(([id]) => id)
     if (this.#unlogged.length === 0 && due().length === 0) return
     await writeEntry(this.#vault, this, this.#signal, () => {
       const segments = due()
@@ -109,7 +114,7 @@ export class Upload implements Shipment, Disposable {
       const status = this.#leased.has(segment) ? 'live' : session.ledger.segment(id, segment)?.status
       // Nobody has checked that the bytes match the hash, so only the word of a present writer counts.
       if ((role !== 'owner' && role !== 'writer') || (status !== 'live' && status !== 'pending')) continue
-      this.#leased.add(segment)
+      if (!this.#leased.has(segment)) this.#leased.set(segment, 0)
       return { segment, offset, length }
     }
     return undefined
@@ -134,13 +139,16 @@ export class Upload implements Shipment, Disposable {
   }
 
   async #seal(id: SegmentId, plaintext: Uint8Array): Promise<SealedSegment> {
-    return new SealedSegment(id, await writableEpoch(this.#vault), this.#vault.state.settings.k, plaintext)
+    const epoch = await writableEpoch(this.#vault)
+    return new SealedSegment(id, epoch, this.#vault.state.settings.k, plaintext, this.#spareRooms.pop())
   }
 
   async #store(sealed: SealedSegment): Promise<Stored> {
     const receipts = await new Placer(this.#vault, sealed, this.#signal).place()
     this.sentBytes += sealed.segment.size
-    return { segment: sealed.segment, receipts, ...(await this.#audits.prepare(sealed, receipts)) }
+    const forAudits = await this.#audits.prepare(sealed, receipts)
+    this.#spareRooms.push(sealed.room)
+    return { segment: sealed.segment, receipts, ...forAudits }
   }
 
   resolve(content: Content): Content {
@@ -154,7 +162,7 @@ export class Upload implements Shipment, Disposable {
     const { ledger } = this.#vault.session
     const arrived = this.#unlogged.filter(({ stored }) => ledger.segment(state.id, stored.segment.id))
     for (const { stored, chunks } of arrived) {
-      this.#leased.add(stored.segment.id)
+      this.#leased.set(stored.segment.id, 0)
       if (chunks) this.#packer.forget(chunks)
     }
     this.#unlogged = this.#unlogged.filter((finished) => !arrived.includes(finished))
