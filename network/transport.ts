@@ -20,6 +20,16 @@ export interface Outgoing {
   body: readonly Uint8Array[]
 }
 
+const handedOver = new WeakSet<ArrayBufferLike>()
+
+/** Lets the transport free these chunks of an answer once they are sent. Nobody else may hold their memory. */
+export function handOver(chunks: readonly Uint8Array[]): readonly Uint8Array[] {
+  for (const { buffer, length } of chunks) if (length === buffer.byteLength) handedOver.add(buffer)
+  return chunks
+}
+
+export const isHandedOver = (buffer: ArrayBufferLike) => handedOver.has(buffer)
+
 /** `body` shares its memory with nothing, so the receiver may free it. */
 export interface Incoming {
   head: Uint8Array

@@ -167,6 +167,14 @@ export function readExtents(
   return read(vault, extents, (id) => vault.placement(id), signal)
 }
 
+/** For a reader that is done with each batch when it asks for the next. */
+export async function* freeing(batches: AsyncIterable<Uint8Array[]>): AsyncGenerator<Uint8Array[]> {
+  for await (const chunks of batches) {
+    yield chunks
+    free(chunks)
+  }
+}
+
 /** Hands out one stream of chunks, a file at a time. */
 export class Feed implements AsyncDisposable {
   readonly #batches: AsyncGenerator<Uint8Array[]>

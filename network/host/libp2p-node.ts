@@ -18,9 +18,9 @@ import { type PeerId, peerIdSchema } from '../../crypto/ids.ts'
 import type { SigningKey } from '../../crypto/signature.ts'
 import { type Clock, within } from '../clock.ts'
 import { handshakeLimitMs, Lobby, maxUnprovenConnections } from './lobby.ts'
+import { cutMessagesInPlace, gatherWrites } from './noise-messages.ts'
 import type { Transports } from './options.ts'
 import { dialFailure } from './reasons.ts'
-import { freeReads, gatherWrites } from './socket-writes.ts'
 import { type Budget, Wire } from './wire.ts'
 
 export const handshakeProtocol = '/strew/attested-noise/1'
@@ -63,14 +63,6 @@ function silentLogger(): ComponentLogger {
   return { forComponent: () => log }
 }
 
-/** Noise decrypts a short message in place. `freeReads` would then free plaintext that a stream still holds. */
-function decryptingToCopies<T extends ConnectionEncrypter>(encrypter: T): T {
-  const { crypto } = encrypter as T & { crypto: { decrypt(...args: unknown[]): unknown } }
-  const { decrypt } = crypto
-  crypto.decrypt = (ciphertext, nonce, associated, key) => decrypt(ciphertext, nonce, associated, key)
-  return encrypter
-}
-
 /** A libp2p node, not yet listening, whose only connection encrypter is Noise followed by `attest`. */
 export async function createNode({ identity, clock, transports, attest, gater }: NodeOptions): Promise<Node> {
   const lobby = new Lobby(clock)
@@ -81,13 +73,14 @@ export async function createNode({ identity, clock, transports, attest, gater }:
 
   const encrypter = (parts: Components): ConnectionEncrypter => {
     components = parts
-    const inner = decryptingToCopies(noise()(parts))
+    const inner = noise()(parts)
     const secure = async (raw: MessageStream, options: SecureConnectionOptions | undefined, dialled: boolean) => {
       const signal = present(options?.signal, "the upgrade's signal")
       gatherWrites(raw)
       const noiseOptions = { ...options, skipStreamMuxerNegotiation: true }
       const secured = await (dialled ? inner.secureOutbound(raw, noiseOptions) : inner.secureInbound(raw, noiseOptions))
       const stream = secured.connection
+      cutMessagesInPlace(raw, stream)
       const wire = new Wire(stream, budget, signal)
       try {
         const remote = peerIdSchema.safeParse(secured.remotePeer.toString()).data
@@ -98,7 +91,6 @@ export async function createNode({ identity, clock, transports, attest, gater }:
         throw error
       } finally {
         wire.release()
-        freeReads(raw)
         lobby.leave(raw)
       }
     }

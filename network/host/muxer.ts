@@ -1,5 +1,5 @@
 import { yamux } from '@chainsafe/libp2p-yamux'
-import type { MessageStream, StreamMessageEvent, StreamMuxer, StreamMuxerFactory } from '@libp2p/interface'
+import type { MessageStream, Stream, StreamMessageEvent, StreamMuxer, StreamMuxerFactory } from '@libp2p/interface'
 import { InvalidError } from '../../crypto/errors.ts'
 
 /** Every stream's window, from its first byte. It fills 670 Mbit/s to each peer at a round trip of 50 ms. */
@@ -32,6 +32,19 @@ function refuseLongFrames(connection: MessageStream): void {
       at += taken
     }
   })
+}
+
+/**
+ * yamux answers every frame with a window update, so each message costs a packet back and wakes the other side. This
+ * holds the updates back until an eighth of the window is used.
+ */
+export function batchWindowUpdates(stream: Stream): void {
+  const yamuxStream = stream as Stream & { recvWindowCapacity: number; sendWindowUpdate?: () => void }
+  const send = yamuxStream.sendWindowUpdate?.bind(stream)
+  if (!send) return
+  yamuxStream.sendWindowUpdate = () => {
+    if (yamuxStream.recvWindowCapacity <= windowBytes - windowBytes / 8) send()
+  }
 }
 
 /** yamux for one attested connection. Both sides use it without negotiating, and with the same window. */

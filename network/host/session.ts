@@ -5,7 +5,7 @@ import type { Incoming, Outgoing } from '../transport.ts'
 import type { Allowance } from './allowance.ts'
 import type { Proven } from './handshake.ts'
 import { IncomingCalls, type Responder } from './incoming-calls.ts'
-import type { Muxer } from './muxer.ts'
+import { batchWindowUpdates, type Muxer } from './muxer.ts'
 import { OutgoingCalls } from './outgoing-calls.ts'
 import { ConnectionLostError } from './reasons.ts'
 import { ignore, orAbort } from './waiting.ts'
@@ -100,7 +100,9 @@ export class Session {
     // The caller must have stored this promise before it is replaced or removed below.
     await undefined
     try {
-      const calls = new OutgoingCalls(await this.#muxer.createStream(), service, whyClosed)
+      const stream = await this.#muxer.createStream()
+      batchWindowUpdates(stream)
+      const calls = new OutgoingCalls(stream, service, whyClosed)
       if (this.#failure && service !== controlService) calls.fail(this.#failure)
       this.#outgoing.set(service, calls)
       return calls
@@ -115,6 +117,7 @@ export class Session {
       if (service !== controlService) this.#markUsed()
       return respond(request, signal)
     }
+    batchWindowUpdates(stream)
     const calls = new IncomingCalls(stream, counted, allowance)
     this.#incoming.set(calls, service)
     stream.addEventListener('close', () => this.#incoming.delete(calls))

@@ -1,3 +1,4 @@
+import { free } from '../../crypto/bytes.ts'
 import { reconstructStripe, type StripePiece } from '../../crypto/erasure/reconstruct.ts'
 import { DamagedError, kindOf, messageOf, present } from '../../crypto/errors.ts'
 import type { PeerId } from '../../crypto/ids.ts'
@@ -99,8 +100,12 @@ export class Collector {
         const dueCount = () => [...out.values()].filter((state) => state === 'due').length
         if (received.length > tried && (received.length >= Math.min(wanted, k) || dueCount() === 0)) {
           tried = received.length
-          if (this.#assemble(first, end, received, found))
-            return Array.from({ length: end - first }, (_, i) => present(found.get(first + i)))
+          if (this.#assemble(first, end, received, found)) {
+            const blocks = Array.from({ length: end - first }, (_, i) => present(found.get(first + i)))
+            const used = new Set(blocks.map(({ buffer }) => buffer))
+            free(received.flatMap((piece) => piece.blocks).filter(({ buffer }) => !used.has(buffer)))
+            return blocks
+          }
           wanted = Math.max(k, received.length + 1)
         }
         while (received.length + dueCount() < wanted && queue.length > 0) void ask(present(queue.shift()))

@@ -3,6 +3,7 @@ import { pieceMethods } from '../../network/pieces/protocol.ts'
 import { openWarrant } from '../../network/pieces/warrant.ts'
 import { type Route, route } from '../../network/rpc.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
+import { handOver } from '../../network/transport.ts'
 import type { PieceStore } from './piece-store.ts'
 import { hasStanding, type Views } from './views.ts'
 
@@ -23,6 +24,6 @@ export function readRoute(pieces: PieceStore, views: Views, place: PeerSurroundi
     if (blocks.includes(undefined) || (withHashes && !hashes)) pieces.markDamaged(vault, segment, point, true)
     place.journal.count('bytes_served_total', stripes * piece.shape.blockBytes)
     // The reader can still use the rest of the piece, and finds the gaps by the writer's hashes.
-    return { hashes, body: blocks.map((block) => block ?? new Uint8Array(piece.shape.blockBytes)) }
+    return { hashes, body: handOver(blocks.map((block) => block ?? new Uint8Array(piece.shape.blockBytes))) }
   })
 }

@@ -6,7 +6,7 @@ import { InvalidError, kindOf, messageOf, StrewError, systemCodeOf } from '../..
 import type { FileVersion } from '../catalog/catalog.ts'
 import { everythingUnder } from '../catalog/listing.ts'
 import { type Content, sizeOf } from '../content.ts'
-import { Feed, readExtents } from '../download.ts'
+import { Feed, freeing, readExtents } from '../download.ts'
 import type { OpenVault } from '../open-vault.ts'
 import { baseName, folderPrefix } from '../paths.ts'
 import { contentIn, findVersion, type ReadOptions } from '../reads.ts'
@@ -50,13 +50,8 @@ async function getRun(
   report: GetReport,
   options: LocalOptions,
 ) {
-  await using feed = new Feed(
-    readExtents(
-      vault,
-      run.values().flatMap(({ file }) => file.content),
-      options.signal,
-    ),
-  )
+  const extents = run.values().flatMap(({ file }) => file.content)
+  await using feed = new Feed(freeing(readExtents(vault, extents, options.signal)))
   for (const [index, version] of run.entries()) {
     try {
       await writeFile(place(version), version, feed.take(version.size), options)
@@ -128,7 +123,7 @@ async function getFile(
 ): Promise<GetReport> {
   const bytes = sizeOf(content)
   options.onTotal?.(bytes)
-  const batches = readExtents(vault, content, options.signal)
+  const batches = freeing(readExtents(vault, content, options.signal))
   const found = statSync(to, { throwIfNoEntry: false })
   if (found?.isDirectory() || to.endsWith('/')) {
     await writeFile(new Destination(to).prepare(baseName(version.path)), version, batches, options)
