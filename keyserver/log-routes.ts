@@ -67,6 +67,17 @@ export function logRoutes(logs: Logs, acceptor: Acceptor, place: PeerSurrounding
       return { seq: logs.follower(vault).state.head.seq }
     }),
 
+    // It tells of no slot later than one that the caller knows to be decided, and of no entry's content.
+    route(logMethods.compare, ({ vault, seq, hash, decision }) => {
+      const state = ledger.state(vault)
+      if (!state || !isDecision(decision, state.committee.servers, { vault, seq }, hash))
+        throw new DeniedError('that is no certificate of an entry of this vault')
+      const shared = Math.min(seq, state.head.seq)
+      const own = ledger.entryAt(vault, shared)
+      if (!own?.decision) throw new NotFoundError(`it has no certificate of entry ${shared}`)
+      return { seq: shared, hash: entryHash(own.entry), decision: own.decision }
+    }),
+
     route(logMethods.confirm, async (slot, { caller }) => {
       await logs.admit(slot.vault, caller, 'follower', slot.seq)
       const hash = ledger.hashAt(slot.vault, slot.seq)

@@ -25,6 +25,7 @@ export interface Reading {
 }
 
 type Head = ReplyOf<typeof logMethods.head>
+type Rival = ReplyOf<typeof logMethods.compare>
 
 /** Keeps one vault's log in a ledger up to date with its key servers. */
 export class Follower {
@@ -108,7 +109,12 @@ export class Follower {
     const { seq } = state.head
     const needed = majorityOf(servers)
     const ask = async (server: PeerId): Promise<Head> => {
-      const head = await call(this.#line, server, logMethods.head, { vault: this.vault, seq }, { signal })
+      const head = await call(this.#line, server, logMethods.head, { vault: this.vault, seq }, { signal }).catch(
+        async (error: unknown) => {
+          if (kindOf(error) === 'denied') await this.#compareWith(server, signal)
+          throw error
+        },
+      )
       // A branch that is shorter than ours must not pass for a server that lags.
       const shared = Math.min(seq, head.seq)
       const hash = shared === seq ? state.head.hash : head.hash && this.ledger.hashAt(this.vault, shared)
@@ -159,20 +165,28 @@ export class Follower {
   async exposeFork(server: PeerId, { head, committee }: Pick<VaultState, 'head' | 'committee'>): Promise<never> {
     const request = { vault: this.vault, from: head.seq, limit: 1 }
     const [other] = (await call(this.#line, server, logMethods.read, request)).entries
-    const hash = other && entryHash(other.entry)
-    const slot = { vault: this.vault, seq: head.seq }
-    if (
-      hash &&
-      other.decision &&
-      !equalBytes(hash, head.hash) &&
-      isDecision(other.decision, committee.servers, slot, hash)
-    ) {
-      const names = other.decision.votes.map((vote) => nameOf(this.#line.directory, vote.server)).join(', ')
-      throw new ForkError(
-        `the vault's log has forked: ${names} signed another entry ${head.seq} than the one seen here`,
-      )
+    if (other?.decision) {
+      const rival = { seq: head.seq, hash: entryHash(other.entry), decision: other.decision }
+      this.#checkRival(rival, head.hash, committee.servers)
     }
     throw new DamagedError(`its entry ${head.seq} is not the one that was decided`)
+  }
+
+  /** A server that refuses this host may hold another branch, on which it is no member. */
+  async #compareWith(server: PeerId, signal?: AbortSignal): Promise<void> {
+    const { head, committee } = this.state
+    const decision = this.ledger.entryAt(this.vault, head.seq)?.decision
+    if (!decision) return
+    const request = { vault: this.vault, seq: head.seq, hash: head.hash, decision }
+    const rival = await call(this.#line, server, logMethods.compare, request, { signal }).catch(() => undefined)
+    const own = rival && this.ledger.hashAt(this.vault, rival.seq)
+    if (own) this.#checkRival(rival, own, committee.servers)
+  }
+
+  #checkRival({ seq, hash, decision }: Rival, own: Uint8Array, servers: readonly PeerId[]): void {
+    if (equalBytes(hash, own) || !isDecision(decision, servers, { vault: this.vault, seq }, hash)) return
+    const names = decision.votes.map((vote) => nameOf(this.#line.directory, vote.server)).join(', ')
+    throw new ForkError(`the vault's log has forked: ${names} signed another entry ${seq} than the one seen here`)
   }
 
   async #pullFromOthers(state: VaultState, hints: readonly PeerId[], kind: string, signal?: AbortSignal) {

@@ -29,6 +29,7 @@ export function addressOf({ id, committee, head }: VaultState): Addressed {
 }
 
 const slot = z.object({ vault: vaultIdSchema, seq: count })
+const certified = z.object({ seq: count, hash: digest, decision: decisionSchema })
 
 /** `moved`: the slot is decided. `behind`: the server lacks the entry before it. */
 const turnedDown = [
@@ -80,6 +81,8 @@ export const logMethods = {
     slot.extend({ decision: decisionSchema, entry: entrySchema.optional() }),
     z.object({ seq: count }),
   ),
+  /** For one whom the server refuses: a certificate gets the server's own for that slot, or its last if it has fewer. */
+  compare: method('log', 'compare', certified.extend({ vault: vaultIdSchema }), certified),
   confirm: method('log', 'confirm', slot, z.object({ signature: signatureSchema })),
   /** The vaults on this server that the caller is a member or the auditor of. */
   vaults: method('log', 'vaults', z.object({}), z.object({ vaults: z.array(vaultIdSchema).max(maxListedVaults) })),
