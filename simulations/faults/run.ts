@@ -70,6 +70,9 @@ async function play(world: World, scenario: Scenario, tracing: boolean): Promise
 
   if (scenario.startsClosed) await vault.unshare(writer.id).then(() => vault.share(writer.id, 'writer'))
 
+  // A device needs the epoch's key to write on the side where key servers reach no storage peer.
+  if (scenario.longFork) for (const device of [owner, laptop, guest]) await workload.read(device, present(paths[0]))
+
   const keyServers = vault.info.keyServers.map((id) => present(world.hosts.get(id)))
   const weather = new Weather(world, scenario, keyServers)
   const rogue = new Rogue(guest, witness, world.dice('rogue'))
@@ -77,7 +80,7 @@ async function play(world: World, scenario: Scenario, tracing: boolean): Promise
   const keepHouse = (device: User) => workload.keepHouse(device, [writer, guest])
   const routines = [
     () => (dice.chance(0.8) ? keepHouse(owner) : workload.useFiles(owner)),
-    () => (dice.chance(0.15) ? keepHouse(laptop) : workload.useFiles(laptop)),
+    () => (dice.chance(scenario.longFork ? 0.5 : 0.15) ? keepHouse(laptop) : workload.useFiles(laptop)),
     () => workload.useFiles(writer),
     () => (scenario.rogue ? rogue.act() : workload.useFiles(guest)),
   ]

@@ -30,7 +30,7 @@ export function drawScenario(dice: Dice) {
     duplicated: pick(dice, [0, 0.02, 0.1]),
   }
   const lyingKeyServer = dice.chance(0.2)
-  return {
+  const drawn = {
     ...pick(dice, shapes),
     noise,
     lyingKeyServer,
@@ -45,6 +45,10 @@ export function drawScenario(dice: Dice) {
     /** Whether the faults begin with the epoch closed, so that writers race to open the next. */
     startsClosed: dice.chance(0.25),
   }
+  // Amid all the other faults a liar seldom has a working majority on both sides, so in these seeds it is given one.
+  const longFork = lyingKeyServer && dice.chance(0.6)
+  const faults = drawn.faults.filter((fault) => !longFork || !['partition', 'blackout'].includes(fault))
+  return { ...drawn, faults, longFork }
 }
 
 export type Scenario = ReturnType<typeof drawScenario>

@@ -1,3 +1,4 @@
+import { setImmediate } from 'node:timers'
 import { present } from '../../crypto/errors.ts'
 
 /** One run of one process. Once it is over, none of its events happen, so its promises stay pending for good. */

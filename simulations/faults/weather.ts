@@ -49,13 +49,14 @@ export class Weather {
   /** A key server becomes two that share a key, and tell each side its own story (Bano et al., "Twins"). */
   #split([first, ...honest]: readonly Host[]): void {
     const server = present(first)
+    this.#world.count('lying key servers')
     server.faulty = true
     server.lie = lieAsKeyServer(this.#world)
     server.twin = { ...server, name: `${server.name}'`, disk: server.disk.copy(), side: 1 }
     void server.twin.boot()
     for (const hosts of [honest, this.#world.withRole('client')])
       for (const [i, host] of hosts.entries()) host.side = i % 2
-    this.#partition('key servers', 30_000)
+    this.#partition('key servers', this.#scenario.longFork ? Number.POSITIVE_INFINITY : 30_000)
   }
 
   #partition(kind: Wire['partition'], meanMs: number): void {
@@ -63,6 +64,7 @@ export class Weather {
     const apart = [...hosts.values()].filter(({ side }) => side === 1).map(({ name }) => name)
     this.#world.note(`a partition (${kind}) sets apart ${apart.join(' ')}`)
     wire.partition = kind
+    if (meanMs === Number.POSITIVE_INFINITY) return
     this.#later(meanMs, () => {
       this.#world.note('the partition heals')
       wire.partition = 'none'

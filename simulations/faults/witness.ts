@@ -1,6 +1,6 @@
 import { toHex } from '../../crypto/bytes.ts'
 import { messageOf, present } from '../../crypto/errors.ts'
-import type { SegmentId, UserId } from '../../crypto/ids.ts'
+import type { PeerId, SegmentId, UserId } from '../../crypto/ids.ts'
 import type { keyMethods } from '../../network/keys/protocol.ts'
 import { type Entry, entryHash } from '../../network/log/entry.ts'
 import type { logMethods } from '../../network/log/protocol.ts'
@@ -30,6 +30,9 @@ export function leadsTo(entry: Chosen, tip: Chosen | undefined): boolean {
     tip !== undefined && (tip === entry || (tip.state.head.seq > entry.state.head.seq && leadsTo(entry, tip.before)))
   )
 }
+
+const hasServed = (server: PeerId, at: Chosen | undefined): boolean =>
+  at !== undefined && (at.state.committee.servers.includes(server) || hasServed(server, at.before))
 
 export const placementsIn = ({ segments }: Chosen): Placement[] =>
   [...segments.values()].filter((segment) => segment.status !== 'gone')
@@ -146,11 +149,16 @@ export class Witness {
     return head
   }
 
-  /** Whether a branch can go on: the liar and the honest servers that hold nothing against it are a majority. */
+  /**
+   * Whether a branch can go on: the liar and the honest servers that hold nothing against it are a majority. A server
+   * that the owner replaced on another branch counts as lost: nobody there can tell it from one that is, and waiting
+   * for a lost server's word would mean never freeing again.
+   */
   #isViable(tip: Chosen): boolean {
     const backers = tip.state.committee.servers.filter((id) => {
       const server = present(this.#world.hosts.get(id))
       if (server.faulty) return true
+      if (this.tips.some((other) => hasServed(id, other) && !other.state.committee.servers.includes(id))) return false
       const head = this.headOf(server)
       return head !== undefined && leadsTo(head, tip)
     })

@@ -8,6 +8,12 @@ export interface Result extends Outcome, Pick<Experiment, 'question' | 'method'>
   flags: Record<string, string>
 }
 
+/** The command that repeats a run, quoted for a POSIX shell. */
+export function commandOf(experiment: string, seed: string, flags: readonly string[]): string {
+  const quoted = (word: string) => (/^[\w.%-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`)
+  return ['strew', 'simulate', experiment, '--seed', seed, ...flags].map(quoted).join(' ')
+}
+
 export function jsonOf({ experiment, seed, flags, summary, findings, method, tables }: Result) {
   const rows = Object.fromEntries(tables.map(({ name, rows }) => [name, rows]))
   return { experiment, seed, flags, ...summary, findings, method, tables: rows }

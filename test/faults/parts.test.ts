@@ -1,10 +1,13 @@
 import assert from 'node:assert/strict'
+import { readFileSync } from 'node:fs'
+import { join } from 'node:path'
 import { test } from 'node:test'
 import fc from 'fast-check'
 import { Database } from '../../network/database.ts'
 import { VirtualDisk } from '../../simulations/faults/disk.ts'
 import { isLinearizable } from '../../simulations/faults/history.ts'
 import { Scheduler } from '../../simulations/faults/scheduler.ts'
+import { plantedBugs } from './planted-bugs.ts'
 
 const write = (startMs, endMs, value, version, ifVersion) => ({
   kind: 'write',
@@ -77,4 +80,12 @@ test('a power cut keeps what was synced and drops the rest, and a full disk take
   await assert.rejects(mounted.create('more'), { code: 'ENOSPC' })
   assert.throws(() => synced.run('INSERT INTO t VALUES (zeroblob(100000))'), /full/)
   disk.close()
+})
+
+test('the text that each planted bug changes is still in the product', () => {
+  const isGone = ([file, text, replacement]) => {
+    const source = readFileSync(join(import.meta.dirname, '../..', file), 'utf8')
+    return source.replace(text, replacement) === source
+  }
+  assert.deepEqual(plantedBugs.flatMap(({ edits }) => edits).filter(isGone), [])
 })

@@ -44,9 +44,7 @@ export const plantedBugs = [
   {
     name: 'a compare-and-swap that is checked only before the upload',
     firstSeed: 39,
-    edits: [
-      ['owner-client/writes.ts', /\(content, current\) => \{\s+meet\(path, current, options\)/, '(content) => {'],
-    ],
+    edits: [['owner-client/writes.ts', /meet\(path, current, options\)\s+const \{ attributes/, 'const { attributes']],
     checks: ['not linearizable'],
     suits: racing,
   },
@@ -113,10 +111,10 @@ export const plantedBugs = [
   },
   {
     name: 'data that is freed on the word of two key servers of three',
-    firstSeed: 197,
+    firstSeed: 1,
     edits: [['network/log/follower.ts', 'servers.length > 3 ?', 'servers.length > 2 ?']],
     checks: ['live piece freed'],
-    suits: (scenario) => scenario.lyingKeyServer && scenario.m === 3 && scenario.keepMs === 0,
+    suits: (scenario) => scenario.longFork && scenario.m === 3 && scenario.keepMs === 0,
   },
   {
     name: 'an auditor that repairs nothing',
@@ -137,9 +135,9 @@ export const plantedBugs = [
   },
   {
     name: 'a fork that is passed over in silence',
-    firstSeed: 413,
+    firstSeed: 1,
     edits: [['network/log/follower.ts', /throw new ForkError/g, 'throw new DamagedError']],
     checks: ['fork not reported'],
-    suits: (scenario) => scenario.lyingKeyServer && scenario.m === 3,
+    suits: (scenario) => scenario.longFork && scenario.m === 3,
   },
 ]

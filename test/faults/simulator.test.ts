@@ -18,7 +18,13 @@ const finds = {
   13: 'a peer whose disk was full for a moment counts as full for good',
   60: 'a ballot that two of four key servers outbid is reported as an outage',
   70: 'a device that missed a reshare cannot write',
+  287: 'a member who was removed on the other branch never hears of a fork',
 }
+
+test('a fork is staged and reported, and a reshare on one branch gives up the other', async () => {
+  const { counts } = await passes(256)
+  assert.ok(counts.forks > 0 && counts['pieces freed'] > 0 && counts['forks reported'] > 0, JSON.stringify(counts))
+})
 
 for (const [seed, bug] of Object.entries(finds)) test(`seed ${seed} no longer finds that ${bug}`, () => passes(seed))
 

@@ -2,6 +2,7 @@ import type { Command } from 'commander'
 import { InvalidError, StrewError } from '../../../crypto/errors.ts'
 import { wholeNumber } from '../../../simulations/experiments/experiment.ts'
 import type { runSeed, SeedResult } from '../../../simulations/faults/run.ts'
+import { commandOf } from '../../../simulations/report/result.ts'
 import { print, report } from '../../output.ts'
 import { progressOf } from './progress.ts'
 
@@ -23,8 +24,7 @@ function seedsFrom({ seed, seeds }: Options): string[] {
 }
 
 function replayOf(seed: string, { realCrypto }: Options): string {
-  const quoted = /^[\w.-]+$/.test(seed) ? seed : `'${seed.replaceAll("'", "'\\''")}'`
-  return `strew simulate faults --seed ${quoted}${realCrypto ? ' --real-crypto' : ''} --trace`
+  return commandOf('faults', seed, [...(realCrypto ? ['--real-crypto'] : []), '--trace'])
 }
 
 async function simulateFaults(options: Options): Promise<void> {
@@ -53,6 +53,7 @@ async function simulateFaults(options: Options): Promise<void> {
     `${seeds.length - failures.length} of ${seeds.length} seeds passed. The last one's fingerprint is ${fingerprint}.`,
     `  Work: ${listed(tally)}`,
     `  Faults: ${listed(faults.sort()) || 'none'}`,
+    `  Liars: ${listed(['lying key servers', 'forks', 'forks reported', 'cheats named'])}`,
     ...failures.flatMap(({ seed, check, atMs, detail, replay }) => [
       `Seed ${seed} failed at ${atMs / 1000} s: ${check}: ${detail}`,
       `  Replay it with: ${replay}`,
