@@ -12,6 +12,8 @@ const maxEventBytes = 1024
 /** Connects to `device:/dev/tpmrm0` or `swtpm:path=SOCKET`. Past this string, the two take the same path. */
 export async function openTpm(tcti: string, options?: TpmOptions): Promise<Tpm> {
   const queue = await TpmQueue.open(tcti, options)
+  /** Of the seal that was last made or opened. Whatever has taken the TPM's place since must not get its secret. */
+  let parent: Uint8Array | undefined
   return {
     async endorsement() {
       const { certificate, publicArea } = await queue.run(loadEndorsement)
@@ -35,11 +37,20 @@ export async function openTpm(tcti: string, options?: TpmOptions): Promise<Tpm> 
       if (data.length > maxEventBytes) throw new InvalidError(`a PCR event has at most ${maxEventBytes} bytes`)
       await queue.run((esys) => extendPcr(esys, index, data), 1)
     },
-    seal: (secret, terms) => queue.run((esys) => seal(esys, secret, terms, 0n)),
-    unseal: (file, states) => queue.run((esys) => unseal(esys, decodeSealed(file), states)),
+    async seal(secret, terms) {
+      const file = await queue.run((esys) => seal(esys, secret, terms, 0n))
+      parent = decodeSealed(file).parent
+      return file
+    },
+    async unseal(file, states) {
+      const sealed = decodeSealed(file)
+      const unsealed = await queue.run((esys) => unseal(esys, sealed, states))
+      parent = sealed.parent
+      return unsealed
+    },
     reseal: (secret, terms, store) =>
       queue.inTurn(async () => {
-        const file = await queue.attempt((esys) => seal(esys, secret, terms, 1n))
+        const file = await queue.attempt((esys) => seal(esys, secret, terms, 1n, parent))
         await store(file)
         await queue.attempt((esys) => supersedeEarlier(esys, decodeSealed(file)))
       }),

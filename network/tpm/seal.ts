@@ -17,7 +17,7 @@ import { asBuffer, equalBytes } from '../../crypto/bytes.ts'
 import { DamagedError, DeniedError, InvalidError, NotFoundError, present } from '../../crypto/errors.ts'
 import { bytesOf, bytesUpTo, count, decodeRecord, digest, encodeRecord } from '../../crypto/record.ts'
 import { type Argument, type Esys, type Handle, hierarchies, password, sessions, TpmError } from './esys.ts'
-import { createStorageKey, creationArguments, sessionFlags, startSession } from './keys.ts'
+import { createStorageKey, creationArguments, type LoadedKey, sessionFlags, startSession } from './keys.ts'
 import { readPcrs, selectionArgument } from './pcrs.ts'
 import { advance, counterName, readCounter } from './seal-counter.ts'
 import type { SealTerms, Unsealed } from './tpm.ts'
@@ -47,14 +47,29 @@ function sealedArea(terms: SealTerms, limit: Uint8Array, unique: Uint8Array): Bu
   return join(header, u16(algorithms.null), sized(unique))
 }
 
-/** Seals until the counter passes its present value plus `ahead`. */
-export async function seal(esys: Esys, secret: Uint8Array, terms: SealTerms, ahead: 0n | 1n): Promise<Uint8Array> {
+/** The storage key, unless an earlier seal has pinned another Name for it. */
+async function pinnedStorageKey(esys: Esys, pinned: Uint8Array | undefined): Promise<LoadedKey> {
+  const parent = await createStorageKey(esys)
+  if (pinned && !equalBytes(nameOf(parent.publicArea), pinned)) {
+    throw new DeniedError('the sealed file belongs to another TPM, or this one was cleared. Enrol the peer again.')
+  }
+  return parent
+}
+
+/** Seals until the counter passes its present value plus `ahead`. `pinned` is the `parent` of the seal before. */
+export async function seal(
+  esys: Esys,
+  secret: Uint8Array,
+  terms: SealTerms,
+  ahead: 0n | 1n,
+  pinned?: Uint8Array,
+): Promise<Uint8Array> {
   if (secret.length < 1 || secret.length > maxSecretBytes) {
     throw new InvalidError(`a TPM seals 1 to ${maxSecretBytes} bytes, and this secret has ${secret.length}`)
   }
   const limit = Buffer.alloc(8)
   limit.writeBigUInt64BE((await readCounter(esys)).value + ahead)
-  const parent = await createStorageKey(esys)
+  const parent = await pinnedStorageKey(esys, pinned)
   const session = await startSession(esys, 'hmac', parent.handle, sessionFlags.encryptCommand)
   const args = [parent.handle, ...sessions(session), ...creationArguments(sealedArea(terms, limit, join()), secret)]
   const [wrapped, area] = await esys.run('Create', args, ['TPM2B_PRIVATE', 'TPM2B_PUBLIC', null, null, null])
@@ -132,10 +147,7 @@ async function proveApproved(esys: Esys, session: Handle, sealed: Sealed, states
 
 /** Loads the sealed object, and starts the policy session that is to open it. */
 async function loadSealed(esys: Esys, sealed: Sealed): Promise<{ object: Handle; session: Handle }> {
-  const parent = await createStorageKey(esys)
-  if (!equalBytes(nameOf(parent.publicArea), sealed.parent)) {
-    throw new DeniedError('the sealed file belongs to another TPM, or this one was cleared. Enrol the peer again.')
-  }
+  const parent = await pinnedStorageKey(esys, sealed.parent)
   const args: Argument[] = [
     ...[parent.handle, ...sessions(password)],
     ['TPM2B_PRIVATE', sealed.wrapped],

@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict'
 import { once } from 'node:events'
+import { rmSync } from 'node:fs'
 import { connect, createServer } from 'node:net'
 import { join } from 'node:path'
 import { test } from 'node:test'
@@ -129,6 +130,18 @@ test('a sealed file opens nothing on another TPM in the same state', async (t) =
   await assert.rejects(other.tpm.unseal(sealed, states), { name: 'DeniedError', message: /another TPM/ })
   const renamed = encodeRecord({ ...decodeSealed(sealed), parent: decodeSealed(other.sealed).parent })
   await assert.rejects(other.tpm.unseal(renamed, states), { name: 'DamagedError' })
+})
+
+test('a TPM that has taken the place of the first is not given the secret to seal again', async (t) => {
+  const { machine, tpm, sealed } = await sealedInA(t)
+  const restarted = await openTpm(machine.tcti)
+  t.after(() => restarted.close())
+  await restarted.unseal(sealed, [approved('A', 0)])
+  await machine.swtpm.stop()
+  rmSync(machine.folder, { recursive: true })
+  await boot(machine, 'A')
+  for (const holder of [tpm, restarted])
+    await assert.rejects(reseal(holder, 1), { name: 'DeniedError', message: /another TPM/ })
 })
 
 test('damage to any field of a sealed file is named, and does not move the counter', async (t) => {
