@@ -27,6 +27,18 @@ export interface Disk {
   freeBytes(): Promise<number>
 }
 
+/** Writes a small file whole, so that a power cut leaves the old one or the new. */
+export async function replaceFile(disk: Disk, path: string, bytes: Uint8Array): Promise<void> {
+  const file = await disk.create(`${path}.new`)
+  try {
+    await file.write(0, [bytes])
+    await file.sync()
+  } finally {
+    await file.close()
+  }
+  await disk.publish(`${path}.new`, path)
+}
+
 export async function syncFolder(path: string): Promise<void> {
   await using folder = await open(path, 'r')
   await folder.sync()

@@ -5,7 +5,7 @@ import { DamagedError, NotFoundError, StrewError, systemCodeOf } from '../../cry
 import type { PeerId } from '../../crypto/ids.ts'
 import { decodeRecord, encodeRecord, NewerFormatError } from '../../crypto/record.ts'
 import type { Signed } from '../../crypto/signature.ts'
-import { type Disk, systemDisk } from '../disk.ts'
+import { type Disk, replaceFile, systemDisk } from '../disk.ts'
 import { storedPolicy } from '../host/policy-store.ts'
 import { openPeerCertificate, type PeerCertificate } from '../membership/certificate.ts'
 import { openPolicy, type Policy } from '../membership/policy.ts'
@@ -58,23 +58,12 @@ export class PeerFolder {
     }
   }
 
-  async #replace(name: string, bytes: Uint8Array): Promise<void> {
-    const file = await this.disk.create(`${name}.new`)
-    try {
-      await file.write(0, [bytes])
-      await file.sync()
-    } finally {
-      await file.close()
-    }
-    await this.disk.publish(`${name}.new`, name)
-  }
-
   seal(): Uint8Array | undefined {
     return this.#read(sealFile)
   }
 
   saveSeal(sealed: Uint8Array): Promise<void> {
-    return this.#replace(sealFile, sealed)
+    return replaceFile(this.disk, sealFile, sealed)
   }
 
   enrolment(): Enrolment {
@@ -103,7 +92,7 @@ export class PeerFolder {
   }
 
   saveEnrolment(enrolment: Enrolment): Promise<void> {
-    return this.#replace(enrolmentFile, encodeRecord(enrolment))
+    return replaceFile(this.disk, enrolmentFile, encodeRecord(enrolment))
   }
 
   /** The newest that this folder holds, from the authority or from peers. */

@@ -20,7 +20,7 @@ import { equalBytes } from '../../crypto/bytes.ts'
 import { InvalidError, messageOf, NotFoundError, present, StrewError, systemCodeOf } from '../../crypto/errors.ts'
 import { hash } from '../../crypto/hash.ts'
 import { decodeRecord, encodeRecord, validate } from '../../crypto/record.ts'
-import type { Disk } from '../disk.ts'
+import { type Disk, replaceFile } from '../disk.ts'
 import type { Tpm } from './tpm.ts'
 
 const logFile = 'release-log'
@@ -62,14 +62,7 @@ async function writeLog(disk: Disk, log: ReleaseEvent[]): Promise<void> {
   if (log.length > maxReleaseEvents) {
     throw new StrewError(`${maxReleaseEvents} releases have run since this machine booted. Reboot it.`)
   }
-  const file = await disk.create(`${logFile}.new`)
-  try {
-    await file.write(0, [encodeRecord(validate(releaseLogSchema, log, 'the release log'))])
-    await file.sync()
-  } finally {
-    await file.close()
-  }
-  await disk.publish(`${logFile}.new`, logFile)
+  await replaceFile(disk, logFile, encodeRecord(validate(releaseLogSchema, log, 'the release log')))
 }
 
 /**

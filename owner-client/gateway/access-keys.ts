@@ -3,6 +3,7 @@ import * as z from 'zod'
 import { NotFoundError, systemCodeOf } from '../../crypto/errors.ts'
 import { vaultIdSchema } from '../../crypto/ids.ts'
 import { count, decodeRecord, encodeRecord } from '../../crypto/record.ts'
+import { replaceFile } from '../../network/disk.ts'
 import type { Surroundings } from '../../network/surroundings.ts'
 
 const folder = 'gateway/keys'
@@ -35,15 +36,7 @@ export class AccessKeys {
     // Letters and digits alone pass through any shell, URL or configuration file.
     const secretAccessKey = base32upper.baseEncode(random(25)).toLowerCase()
     const key = { accessKeyId, secretAccessKey, createdMs: Math.floor(clock.now()), readOnly, vault }
-    const path = `${folder}/${accessKeyId}`
-    const file = await disk.create(`${path}.new`)
-    try {
-      await file.write(0, [encodeRecord(key)])
-      await file.sync()
-    } finally {
-      await file.close()
-    }
-    await disk.publish(`${path}.new`, path)
+    await replaceFile(disk, `${folder}/${accessKeyId}`, encodeRecord(key))
     return key
   }
 

@@ -5,6 +5,7 @@ import { InvalidError, systemCodeOf } from '../../../crypto/errors.ts'
 import { decodeRecord } from '../../../crypto/record.ts'
 import { certificateOf, PeerFolder } from '../../../network/authority/peer-folder.ts'
 import { sleep, systemClock } from '../../../network/clock.ts'
+import { replaceFile } from '../../../network/disk.ts'
 import {
   type DrainProgress,
   drainFolder,
@@ -81,8 +82,7 @@ async function drain(options: Options): Promise<void> {
     await disk.remove(`${drainFolder}/${drainOrderFile}`)
     return conclude('serving', `${name} takes pieces again.`)
   }
-  await (await disk.create(`${drainFolder}/${drainOrderFile}.new`)).close()
-  await disk.publish(`${drainFolder}/${drainOrderFile}.new`, `${drainFolder}/${drainOrderFile}`)
+  await replaceFile(disk, `${drainFolder}/${drainOrderFile}`, new Uint8Array(0))
   if (!options.wait) return conclude('draining', `${name} takes no new pieces, and its own are being moved.`)
   await waitUntilDrained(folder)
   const others = roles.length > 1 ? ' Its other roles are not drained.' : ' It can be stopped for good.'
