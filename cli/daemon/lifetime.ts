@@ -3,6 +3,7 @@ import { messageOf } from '../../crypto/errors.ts'
 import { systemClock } from '../../network/clock.ts'
 import { printable } from '../output.ts'
 import { DaemonJournal } from './journal.ts'
+import { returnFreeMemory } from './memory.ts'
 
 const stopWithinMs = 20_000
 const lingerMs = 5000
@@ -39,6 +40,7 @@ export async function runUntilSignalled(
   process.stderr.on('error', () => journal.count('log_errors_total'))
   process.on('unhandledRejection', (error) => journal.warn('unhandled rejection', { reason: messageOf(error) }))
   try {
+    using _trimming = await returnFreeMemory()
     await daemon(journal, stopping.signal)
   } catch (error) {
     if (error !== stopping.signal.reason) throw error
