@@ -44,11 +44,10 @@ for (let tries = 0; tries < 3 && (tries === 0 ? needsInstall() : !findNode24());
   // this install to the global folder too.
   const inherited = /^npm_config_(global|prefix|location|omit|include|dry_run|force)$/i
   const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !inherited.test(name)))
-  run(
-    'npm',
-    ['ci', '--include=dev', '--include=optional', '--ignore-scripts', '--prefer-offline', '--no-audit', '--no-fund'],
-    env,
-  )
+  console.error('Installing the dependencies, and Node 24 beside them.')
+  // npm would warn of each library that needs a newer Node than the host's, though none of them runs on that one.
+  const quiet = ['--no-audit', '--no-fund', '--loglevel=error']
+  run('npm', ['ci', '--include=dev', '--include=optional', '--ignore-scripts', '--prefer-offline', ...quiet], env)
 }
 run(node24(), [join(root, 'scripts', 'build.ts'), ...process.argv.slice(2)])
 mendGlobalInstall()
