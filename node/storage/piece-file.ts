@@ -118,6 +118,7 @@ export class PieceWriter {
   readonly #path: string
   readonly #file: DiskFile
   readonly #written = new Set<number>()
+  readonly #writing = new Set<Promise<void>>()
 
   private constructor(place: Place, name: PieceName, path: string, file: DiskFile) {
     this.name = name
@@ -139,7 +140,9 @@ export class PieceWriter {
   async write(firstStripe: number, blocks: readonly Uint8Array[]): Promise<void> {
     const { key, slotBytes } = this.#layout
     const slots = blocks.flatMap((block, i) => encryptSlot(key, firstStripe + i, block, this.#place.random))
-    await this.#file.write(firstStripe * slotBytes, slots)
+    const writing = this.#file.write(firstStripe * slotBytes, slots)
+    this.#writing.add(writing)
+    await writing.finally(() => this.#writing.delete(writing))
     free(slots)
     for (const i of blocks.keys()) this.#written.add(firstStripe + i)
   }
@@ -147,6 +150,8 @@ export class PieceWriter {
   /** Adds the hashes, and returns once the whole file is on the disk. */
   async finish(hashes: Uint8Array): Promise<void> {
     const { key, shape, slotBytes } = this.#layout
+    // A message that came twice may still be writing. After the sync, a power cut could tear its slot.
+    await Promise.all(this.#writing)
     await this.#file.write(shape.stripes * slotBytes, encryptSlot(key, shape.stripes, hashes, this.#place.random))
     await this.#file.sync()
   }

@@ -19,6 +19,7 @@ const finds = {
   60: 'a ballot that two of four key servers outbid is reported as an outage',
   70: 'a device that missed a reshare cannot write',
   287: 'a member who was removed on the other branch never hears of a fork',
+  352: 'a message that comes twice rewrites a piece after its sync',
 }
 
 test('a fork is staged and reported, and a reshare on one branch gives up the other', async () => {
