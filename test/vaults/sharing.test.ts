@@ -114,6 +114,10 @@ test('a stranger gets no log, share, codeword or piece', async () => {
       call(stranger.session, server, keyMethods.share, { vault: state.id, epoch: 1, ask: 3, skip: [] }),
       denied,
     )
+    const { seq, hash } = state.head
+    const { decision } = vault.open.log.ledger.entryAt(state.id, seq)
+    const later = { vault: state.id, seq: seq + 1, hash, decision }
+    await assert.rejects(call(stranger.session, server, logMethods.compare, later), denied)
   }
   const { capsule, holders } = state.epochs[0]
   await assert.rejects(
