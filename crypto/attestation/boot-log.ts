@@ -66,6 +66,7 @@ function readSpecId(data: Buffer): Map<number, number> {
     if (name && size !== digestBytes[name]) throw reader.malformed(`it gives ${name} a size of ${size} bytes`)
     sizes.set(id, size)
   }
+  if (![...sizes.keys()].some(hashNamed)) throw reader.malformed('it names no hash that Strew knows')
   return sizes
 }
 

@@ -3,6 +3,7 @@
 import { createPublicKey, type KeyObject, X509Certificate } from 'node:crypto'
 import { asBuffer, toHex } from '../bytes.ts'
 import { InvalidError } from '../errors.ts'
+import { maxCertificateBytes } from './evidence.ts'
 import { Reader } from './wire.ts'
 
 const what = 'the certificate'
@@ -86,6 +87,8 @@ export function parseCertificate(bytes: Uint8Array): Certificate {
   const reader = new Reader(stored, what)
   const whole = readElement(reader)
   if (whole.tag !== tags.sequence) throw reader.malformed('it is not DER')
+  if (stored.length - reader.left > maxCertificateBytes)
+    throw new InvalidError(`${what} is longer than ${maxCertificateBytes} bytes`)
   const [signed, signatureAlgorithm] = childrenOf(whole)
   const fields = childrenOf(signed).filter(({ tag }) => tag !== tags.version)
   let x509: X509Certificate

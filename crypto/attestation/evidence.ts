@@ -21,6 +21,7 @@ export const releasePcr = 15
 
 export const maxBootLogBytes = 2 ** 20
 export const maxImaListBytes = 8 * 2 ** 20
+export const maxCertificateBytes = 8192
 export const maxReleaseEvents = 64
 export const maxEventsPerPcr = 1024
 export const maxAllowedFiles = 100_000
@@ -107,7 +108,7 @@ export const imaAllowListSchema = z.object({
 export type ImaAllowList = z.infer<typeof imaAllowListSchema>
 
 /** The vendor's certificate, as the TPM stores it, and the key that it certifies. */
-export const endorsementSchema = z.object({ certificate: bytesUpTo(8192), publicArea: publicAreaSchema })
+export const endorsementSchema = z.object({ certificate: bytesUpTo(maxCertificateBytes), publicArea: publicAreaSchema })
 export type Endorsement = z.infer<typeof endorsementSchema>
 
 /** A secret of up to 32 bytes that only the TPM holding both an endorsement key and an attestation key can recover. */

@@ -12,12 +12,15 @@ const fieldCounts = new Map([
   ['ima-sigv2', 3],
   ['ima-buf', 3],
 ])
-const asciiEntry = /^ ?(\d{1,2}) ([0-9a-f]{40}) (\S{1,32}) ([a-z0-9:-]{1,32}:)([0-9a-f]{2,128}) ([^ ]*) ?([0-9a-f]*)$/
+/** A space ends each field, so the match never has to try a second split of a line. */
+const asciiEntry =
+  /^(\d{1,2}) ([0-9a-f]{40}) (\S{1,32}) ([a-z0-9:-]{1,32}:)([0-9a-f]{2,128}) ([^ ]*)(?: ([0-9a-f]*)[ \t]*)?$/
 const maxPathLength = 300
 const wideEncodings = new Map([
   ['fffe', 'utf-16le'],
   ['feff', 'utf-16be'],
 ])
+const isZero = (bytes: Uint8Array) => bytes.every((byte) => byte === 0)
 
 export interface ImaEntry {
   pcr: number
@@ -47,7 +50,7 @@ function entryOf(pcr: number, templateHash: Uint8Array, template: string, templa
   const path = reader.take(reader.u32le()).toString('utf8').replace(/\0$/, '')
   const split = digestField.indexOf(':\0')
   if (split < 0) throw reader.malformed('its digest names no algorithm')
-  const violation = templateHash.every((byte) => byte === 0)
+  const violation = isZero(templateHash)
   if (!violation && !equalBytes(templateHash, tpmHash('sha1', templateData))) {
     throw reader.malformed(`the one for ${path.slice(0, maxPathLength)} does not match its own hash`)
   }
@@ -91,21 +94,25 @@ function parseLine(line: string, at: number): ImaEntry {
 function parseAscii(bytes: Buffer): ImaList {
   const wide = wideEncodings.get(bytes.toString('hex', 0, 2))
   const text = (wide ? Buffer.from(new TextDecoder(wide).decode(bytes)) : bytes).toString('latin1')
-  const lines = text.replace(/^\xef\xbb\xbf/, '').split(/\r?\n/)
-  const last = lines.pop() ?? ''
-  const entries = lines.filter(Boolean).map(parseLine)
-  try {
-    return { entries: [...entries, parseLine(last, entries.length)], strayBytes: 0 }
-  } catch {
-    return { entries, strayBytes: last.length }
+  const lines = text.replace(/^\xef\xbb\xbf/, '')
+  const entries: ImaEntry[] = []
+  for (const { 0: line, index } of lines.matchAll(/[^ \t\r\n][^\r\n]*/g)) {
+    try {
+      entries.push(parseLine(line, entries.length))
+    } catch (error) {
+      if (index + line.length < lines.length) throw error
+      return { entries, strayBytes: line.length }
+    }
   }
+  return { entries, strayBytes: 0 }
 }
 
 /** Reads a binary or an ASCII list, and checks each entry against its own hash. */
 export function parseImaList(bytes: Uint8Array): ImaList {
   if (bytes.length > maxImaListBytes) throw new InvalidError(`the IMA list is longer than ${maxImaListBytes} bytes`)
-  // A binary list starts with a PCR's number, which is below the code of any printable character.
-  return ((bytes[0] ?? 0) < pcrCount ? parseBinary : parseAscii)(asBuffer(bytes))
+  // A binary list starts with a PCR's number. Its first byte alone does not tell: 10 is a line feed too.
+  const list = asBuffer(bytes)
+  return list.length >= 4 && list.readUInt32LE() < pcrCount ? parseBinary(list) : parseAscii(list)
 }
 
 /** Each entry of PCR 10, with the PCR's value after it. Linux 5.10 and later hash for each bank separately. */
@@ -148,7 +155,13 @@ export function checkImaList(bytes: Uint8Array, bank: Bank, quoted: Uint8Array, 
         `IMA could not measure ${shown}: it was open for writing, and the policy allows no violation`,
       )
     }
-    if (!allowed.has(toHex(digest)) && !folders.some((folder) => path.startsWith(folder))) {
+    if (folders.some((folder) => path.startsWith(folder))) continue
+    // The kernel logs zeros for any file that it fails to hash, such as one opened for direct I/O.
+    if (isZero(digest)) {
+      if (allowList.allowViolations) continue
+      throw new DeniedError(`IMA could not read ${shown} to measure it, and the policy allows no violation`)
+    }
+    if (!allowed.has(toHex(digest))) {
       const measured = `${algorithm}:${toHex(digest)}`.slice(0, maxPathLength)
       throw new DeniedError(`IMA measured ${shown} (${measured}), which is not on the allow-list`)
     }
@@ -157,7 +170,7 @@ export function checkImaList(bytes: Uint8Array, bank: Bank, quoted: Uint8Array, 
 
 /** Allows every file that a known-good machine has measured. */
 export function allowListOf(imaList: Uint8Array): ImaAllowList {
-  const measured = files(parseImaList(imaList).entries).filter(({ violation }) => !violation)
+  const measured = files(parseImaList(imaList).entries).filter(({ violation, digest }) => !violation && !isZero(digest))
   if (measured.length === 0)
     throw new InvalidError('the IMA list names no file. Boot with an IMA policy, such as ima_policy=tcb.')
   return { digests: [...new Set(measured.map(({ digest }) => toHex(digest)))].map(fromHex), ignoredFolders: [] }

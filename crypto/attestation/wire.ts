@@ -24,6 +24,9 @@ export const digestBytes = { sha1: 20, sha256: 32, sha384: 48, sha512: 64 } as c
 export type HashName = keyof typeof digestBytes
 const hashNames = Object.keys(digestBytes) as HashName[]
 
+/** TPM2_NUM_PCR_BANKS in the TCG's software stack. */
+const maxBanks = 16
+
 export const hashNamed = (id: number): HashName | undefined => hashNames.find((name) => algorithms[name] === id)
 
 /** A bare hash, for the places where the TPM fixes the input and so leaves no room for a label. */
@@ -112,7 +115,9 @@ export class Reader {
   /** A TPML_PCR_SELECTION, without the banks in which it selects nothing. */
   selections(): { bank: HashName; indices: number[] }[] {
     const selections = []
-    for (let left = this.u32(); left > 0; left--) {
+    const count = this.u32()
+    if (count > maxBanks) throw this.malformed(`it selects ${count} banks of PCRs, and a TPM has at most ${maxBanks}`)
+    for (let left = count; left > 0; left--) {
       const bank = this.hashName()
       const bits = [...this.take(this.u8())].flatMap((byte) => [0, 1, 2, 3, 4, 5, 6, 7].map((bit) => (byte >> bit) & 1))
       const indices = bits.flatMap((bit, index) => (bit ? [index] : []))

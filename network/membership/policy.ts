@@ -3,6 +3,7 @@ import {
   approvalKeySchema,
   approvedStateSchema,
   imaAllowListSchema,
+  maxCertificateBytes,
   pcrSelectionSchema,
 } from '../../crypto/attestation/evidence.ts'
 import { DeniedError, InvalidError } from '../../crypto/errors.ts'
@@ -32,7 +33,7 @@ const policySchema = z.object({
   /** From 1. A host never goes back to a lower number. */
   number: count.min(1),
   /** The DER certificates that endorsement certificates must chain to. */
-  vendorRoots: z.array(bytesUpTo(8192)).max(maxVendorRoots),
+  vendorRoots: z.array(bytesUpTo(maxCertificateBytes)).max(maxVendorRoots),
   softwareTpms: z.boolean(),
   selection: pcrSelectionSchema,
   states: z.array(approvedStateSchema).max(maxApprovedStates),
