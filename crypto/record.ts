@@ -8,6 +8,10 @@ export const formatVersion = 1
 export const maxArrayItems = 2 ** 20
 export const maxMapEntries = 2 ** 21
 
+/** A reason may quote the sender's own keys. */
+const maxReasonChars = 300
+const arrayOfTwo = 0x82
+
 const decodeOptions = {
   strict: true,
   rejectDuplicateMapKeys: true,
@@ -26,6 +30,9 @@ export class NewerFormatError extends InvalidError {
     super(`${what} has format ${version}, and this Strew reads up to format ${known}. Upgrade Strew to open it.`)
   }
 }
+
+const malformed = (what: string, reason: string) =>
+  new InvalidError(`${what} is malformed: ${reason.slice(0, maxReasonChars)}`)
 
 const anyBytes = z.custom<Uint8Array>((value) => value instanceof Uint8Array, 'expected bytes')
 
@@ -55,20 +62,26 @@ export function encodeRecord(value: unknown): Uint8Array {
   return bytes
 }
 
+/** Read before the rest, which a later format may fill with CBOR that this one does not allow. */
+function claimedVersion(bytes: Uint8Array): number {
+  if (bytes[0] !== arrayOfTwo || bytes.length < 3) return 0
+  const { type, value } = new Tokenizer(asBuffer(bytes.subarray(1)), decodeOptions).next()
+  return Type.equals(type, Type.uint) ? Number(value) : 0
+}
+
 /** The one way in for bytes from a disk or a network. `what` names the record in errors. */
 export function decodeRecord<T>(schema: z.ZodType<T>, bytes: Uint8Array, what: string): T {
-  let decoded: unknown
+  let value: unknown
   try {
+    const version = claimedVersion(bytes)
+    if (version === 0) throw new InvalidError('it has no format version')
+    if (version > formatVersion) throw new NewerFormatError(what, version)
     checkItemCount(bytes)
-    decoded = decode(bytes, decodeOptions)
+    value = decode(bytes, decodeOptions)[1]
   } catch (error) {
-    throw new InvalidError(`${what} is malformed: ${messageOf(error)}`)
+    throw error instanceof NewerFormatError ? error : malformed(what, messageOf(error))
   }
-  if (!Array.isArray(decoded) || !Number.isSafeInteger(decoded[0]) || decoded[0] < 1) {
-    throw new InvalidError(`${what} is malformed: it has no format version`)
-  }
-  if (decoded[0] > formatVersion) throw new NewerFormatError(what, decoded[0])
-  return validate(schema, decoded[1], what)
+  return validate(schema, value, what)
 }
 
 export function validate<T>(schema: z.ZodType<T>, value: unknown, what: string): T {
@@ -76,5 +89,5 @@ export function validate<T>(schema: z.ZodType<T>, value: unknown, what: string):
   if (result.success) return result.data
   const issue = result.error.issues[0]
   const place = issue?.path.length ? `${issue.path.join('.')}: ` : ''
-  throw new InvalidError(`${what} is malformed: ${place}${issue?.message}`)
+  throw malformed(what, `${place}${issue?.message}`)
 }
