@@ -3,8 +3,9 @@ import { asBuffer } from '../crypto/bytes.ts'
 import { InvalidError, messageOf, NotFoundError, systemCodeOf } from '../crypto/errors.ts'
 import { formatSize } from './quantities.ts'
 
-export const maxTextFileBytes = 16 * 2 ** 20
+export const maxTextFileBytes = 2 ** 20
 const sniffedBytes = 1024
+const runBytes = 2 ** 14
 
 export interface TextOptions {
   /** Set where only ASCII matters. Otherwise bytes that are not Unicode are refused, since a code page is a guess. */
@@ -36,12 +37,22 @@ function encodingOf(bytes: Buffer): Encoding {
 }
 
 function decodeUtf32(bytes: Buffer, littleEndian: boolean): string {
-  let text = ''
-  for (let at = 0; at < bytes.length; at += 4) {
-    const point = at + 4 > bytes.length ? Infinity : littleEndian ? bytes.readUInt32LE(at) : bytes.readUInt32BE(at)
-    text += point > 0x10ffff ? '\ufffd' : String.fromCodePoint(point)
+  const runs: string[] = []
+  for (let start = 0; start < bytes.length; start += runBytes) {
+    const points: number[] = []
+    for (let at = start; at < Math.min(bytes.length, start + runBytes); at += 4) {
+      const point = at + 4 > bytes.length ? Infinity : littleEndian ? bytes.readUInt32LE(at) : bytes.readUInt32BE(at)
+      points.push(point > 0x10ffff ? 0xfffd : point)
+    }
+    runs.push(String.fromCodePoint(...points))
   }
-  return text
+  return runs.join('').toWellFormed()
+}
+
+function lineAt(text: string, index: number): number {
+  let line = 1
+  for (let at = 0; at < index; at++) if (text[at] === '\n') line++
+  return line
 }
 
 /** UTF-8, UTF-16 or UTF-32, with or without a byte-order mark. Every line of the result ends in `\n` alone. */
@@ -54,8 +65,9 @@ export function decodeText(bytes: Uint8Array, what: string, { anyCodePage = fals
   const text = decoded.replace(/^\ufeff+/, '').replace(/\r\n?/g, '\n')
   const bad = anyCodePage ? -1 : text.search(/[\ufffd\0]/)
   if (bad >= 0) {
-    const line = text.slice(0, bad).split('\n').length
-    throw new InvalidError(`${what} is not ${encoding.toUpperCase()} text at line ${line}. Save it as UTF-8.`)
+    throw new InvalidError(
+      `${what} is not ${encoding.toUpperCase()} text at line ${lineAt(text, bad)}. Save it as UTF-8.`,
+    )
   }
   return text
 }

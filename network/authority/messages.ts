@@ -29,7 +29,9 @@ export const enrolmentTokenFile = new Armour('enrolment token', enrolmentTokenSc
 /** A known-good machine's quote of every PCR that a policy can name. The operator vouches for where it came from. */
 export const stateReportSchema = z.object({ attestationKey: publicAreaSchema, evidence: evidenceSchema })
 export type StateReport = z.infer<typeof stateReportSchema>
-export const stateReportFile = new Armour('state report', stateReportSchema)
+/** Room for the longest evidence in base32. */
+const maxStateReportBytes = 16 * 2 ** 20
+export const stateReportFile = new Armour('state report', stateReportSchema, maxStateReportBytes)
 export const stateReportData = hash('state report')
 
 const applicationSchema = z.object({
