@@ -4,7 +4,9 @@ import type { Disk } from './disk.ts'
 
 const maxSwitchAttempts = 20
 const sqliteBusy = 5
+const sqliteIoError = 10
 const sqliteCorrupt = 11
+const sqliteFull = 13
 const sqliteNotADatabase = 26
 
 /** The low byte of an extended result code is the primary one. */
@@ -17,6 +19,18 @@ export function isDatabaseDamage(error: unknown): error is Error {
   return code === sqliteCorrupt || code === sqliteNotADatabase
 }
 
+/** SQLite's own message names no file. The error stays the same object, since callers go by its code. */
+function explain(error: unknown, file: string): unknown {
+  if (!(error instanceof Error) || error.message.includes(file)) return error
+  const code = sqliteCodeOf(error)
+  if (isDatabaseDamage(error)) error.message = `${file} is damaged: ${error.message}`
+  // A journal that cannot grow is an I/O error.
+  if (code === sqliteFull || code === sqliteIoError) {
+    error.message = `cannot use ${file}: ${error.message}. Make room on its disk, and try again.`
+  }
+  return error
+}
+
 export interface DatabaseOptions {
   /** Numbered from 1. A released migration never changes: add another. */
   migrations: readonly string[]
@@ -27,14 +41,16 @@ export interface DatabaseOptions {
 /** SQLite with numbered migrations and cached statements. The row type of a query is the caller's word. */
 export class Database {
   readonly #sqlite: DatabaseSync
+  readonly #file: string
   readonly #statements = new Map<string, StatementSync>()
 
   constructor(disk: Pick<Disk, 'database'>, path: string, { migrations, durable }: DatabaseOptions) {
     this.#sqlite = disk.database(path)
+    this.#file = this.#sqlite.location() || path
     try {
       const version = () => this.get<{ user_version: number }>('PRAGMA user_version')?.user_version ?? 0
       if (version() > migrations.length)
-        throw new NewerFormatError(`the database ${path}`, version(), migrations.length)
+        throw new NewerFormatError(`the database ${this.#file}`, version(), migrations.length)
       this.#useWriteAheadLog()
       this.#sqlite.exec(`PRAGMA synchronous = ${durable ? 'FULL' : 'NORMAL'}`)
       if (version() < migrations.length) {
@@ -45,7 +61,7 @@ export class Database {
       }
     } catch (error) {
       this.#sqlite.close()
-      throw error
+      throw explain(error, this.#file)
     }
   }
 
@@ -61,35 +77,39 @@ export class Database {
     }
   }
 
-  #prepared(sql: string): StatementSync {
-    let statement = this.#statements.get(sql)
-    if (!statement) {
-      statement = this.#sqlite.prepare(sql)
-      this.#statements.set(sql, statement)
+  #query<T>(sql: string, use: (statement: StatementSync) => T): T {
+    try {
+      let statement = this.#statements.get(sql)
+      if (!statement) {
+        statement = this.#sqlite.prepare(sql)
+        this.#statements.set(sql, statement)
+      }
+      return use(statement)
+    } catch (error) {
+      throw explain(error, this.#file)
     }
-    return statement
   }
 
   /** Returns the number of rows changed. */
   run(sql: string, ...values: SQLInputValue[]): number {
-    return Number(this.#prepared(sql).run(...values).changes)
+    return Number(this.#query(sql, (statement) => statement.run(...values)).changes)
   }
 
   get<Row>(sql: string, ...values: SQLInputValue[]): Row | undefined {
-    return this.#prepared(sql).get(...values) as Row | undefined
+    return this.#query(sql, (statement) => statement.get(...values)) as Row | undefined
   }
 
   all<Row>(sql: string, ...values: SQLInputValue[]): Row[] {
-    return this.#prepared(sql).all(...values) as Row[]
+    return this.#query(sql, (statement) => statement.all(...values)) as Row[]
   }
 
   /** All of `work` or none of it. A transaction inside another joins it. */
   transaction<T>(work: () => T): T {
     if (this.#sqlite.isTransaction) return work()
-    this.#sqlite.exec('BEGIN IMMEDIATE')
+    this.run('BEGIN IMMEDIATE')
     try {
       const result = work()
-      this.#sqlite.exec('COMMIT')
+      this.run('COMMIT')
       return result
     } catch (error) {
       if (this.#sqlite.isTransaction) this.#sqlite.exec('ROLLBACK')

@@ -2,12 +2,14 @@ import { access, constants, link, mkdir, open, readdir, readFile, rename, rm, wr
 import { join, resolve } from 'node:path'
 import * as z from 'zod'
 import { toHex } from '../crypto/bytes.ts'
-import { ConflictError, NotFoundError, systemCodeOf } from '../crypto/errors.ts'
+import { ConflictError, DamagedError, messageOf, NotFoundError, StrewError, systemCodeOf } from '../crypto/errors.ts'
+import { peerIdOf } from '../crypto/ids.ts'
 import { systemRandom } from '../crypto/random.ts'
-import { bytesOf, decodeRecord, encodeRecord } from '../crypto/record.ts'
-import { signedSchema } from '../crypto/signature.ts'
+import { bytesOf, decodeRecord, encodeRecord, NewerFormatError } from '../crypto/record.ts'
+import { SigningKey, signedSchema } from '../crypto/signature.ts'
+import { openDeviceCertificate } from '../network/device.ts'
 import { syncFolder } from '../network/disk.ts'
-import { clientPapersSchema } from '../network/membership/admission.ts'
+import { admission, clientPapersSchema } from '../network/membership/admission.ts'
 import { addressSchema, networkCardSchema } from '../network/membership/network-card.ts'
 import { userDataFolder } from '../network/user-folders.ts'
 
@@ -43,7 +45,19 @@ export function readIfThere(path: string): Promise<Uint8Array | undefined> {
 export async function findDeviceKeys(home: string): Promise<DeviceKeys | undefined> {
   const path = join(home, keysFile)
   const bytes = await readIfThere(path)
-  return bytes ? decodeRecord(deviceKeysSchema, bytes, `the key file ${path}`) : undefined
+  if (!bytes) return undefined
+  try {
+    const keys = decodeRecord(deviceKeysSchema, bytes, `the key file ${path}`)
+    // A changed bit would otherwise show as a refusal by every peer.
+    admission.open(keys.papers.admission, keys.network.authorityKey)
+    if (openDeviceCertificate(keys.papers.deviceCertificate).device === peerIdOf(new SigningKey(keys.seed).publicKey))
+      return keys
+    throw new DamagedError('its key is not the one in its certificate')
+  } catch (error) {
+    if (error instanceof NewerFormatError || !(error instanceof StrewError)) throw error
+    const next = 'Your vaults are not affected. Move it away, and run `strew recover INVITE`.'
+    throw new DamagedError(`${path} is damaged: ${error.message.replace(`the key file ${path}`, 'it')}\n${next}`)
+  }
 }
 
 export async function readDeviceKeys(home: string): Promise<DeviceKeys> {
@@ -74,7 +88,7 @@ export async function writeSecret(home: string, name: string, bytes: Uint8Array,
     await (replace ? rename : link)(temporary, join(home, name))
   } catch (error) {
     if (systemCodeOf(error) === 'EEXIST') return false
-    throw error
+    throw new StrewError(`cannot write ${join(home, name)}: ${messageOf(error)}`, { cause: error })
   } finally {
     await rm(temporary, { force: true })
   }

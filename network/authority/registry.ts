@@ -1,9 +1,9 @@
 import * as z from 'zod'
-import { ConflictError, NotFoundError, present } from '../../crypto/errors.ts'
+import { ConflictError, DamagedError, NotFoundError, present } from '../../crypto/errors.ts'
 import { type PeerId, peerIdSchema, type UserId } from '../../crypto/ids.ts'
 import { count, decodeRecord, digest, encodeRecord } from '../../crypto/record.ts'
 import type { Signed } from '../../crypto/signature.ts'
-import { Database } from '../database.ts'
+import { Database, isDatabaseDamage } from '../database.ts'
 import type { Disk } from '../disk.ts'
 import { labelSchema } from '../membership/certificate.ts'
 import { openPolicy, type Policy } from '../membership/policy.ts'
@@ -46,7 +46,12 @@ export class Registry {
   readonly #database: Database
 
   constructor(disk: Disk) {
-    this.#database = new Database(disk, registryFile, { migrations, durable: true })
+    try {
+      this.#database = new Database(disk, registryFile, { migrations, durable: true })
+    } catch (error) {
+      if (!isDatabaseDamage(error)) throw error
+      throw new DamagedError(`${error.message}\nIt holds the authority's key, so restore it from a backup.`)
+    }
   }
 
   transaction<T>(work: () => T): T {

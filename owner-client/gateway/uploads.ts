@@ -1,9 +1,9 @@
 import * as z from 'zod'
 import { toHex } from '../../crypto/bytes.ts'
-import { DamagedError, messageOf, present, StrewError } from '../../crypto/errors.ts'
+import { DamagedError, present } from '../../crypto/errors.ts'
 import type { VaultId } from '../../crypto/ids.ts'
 import { count, decodeRecord, encodeRecord } from '../../crypto/record.ts'
-import { Database } from '../../network/database.ts'
+import { Database, isDatabaseDamage } from '../../network/database.ts'
 import type { Surroundings } from '../../network/surroundings.ts'
 import { Turns } from '../../network/turns.ts'
 import { extentSchema } from '../content.ts'
@@ -72,11 +72,8 @@ export class Uploads implements Disposable {
     try {
       this.#database = new Database(place.disk, databaseFile, { migrations, durable: true })
     } catch (error) {
-      if (error instanceof StrewError) throw error
-      throw new DamagedError(
-        `cannot open ${databaseFile} in the home folder: ${messageOf(error)}. ` +
-          'If it is damaged, remove it: only unfinished multipart uploads are lost.',
-      )
+      if (!isDatabaseDamage(error)) throw error
+      throw new DamagedError(`${error.message}\nRemove it: only unfinished multipart uploads are lost.`)
     }
   }
 
