@@ -60,6 +60,7 @@ export class Acceptor {
     if (!state) throw new NotFoundError('it does not keep this vault')
     if (seq !== state.head.seq + 1) return { status: seq <= state.head.seq ? 'moved' : 'behind' }
     if (!this.#logs.serves(state)) throw new NotFoundError("it is not one of this vault's key servers")
+    this.#logs.requireShare(state)
     return state
   }
 

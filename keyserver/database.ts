@@ -1,6 +1,7 @@
-import { Database } from '../network/database.ts'
-import type { Disk } from '../network/disk.ts'
+import type { Database } from '../network/database.ts'
 import { ledgerTables } from '../network/log/ledger.ts'
+import { openSoundDatabase } from '../network/sound-database.ts'
+import type { PeerSurroundings } from '../network/surroundings.ts'
 
 const migrations = [
   `${ledgerTables}
@@ -17,8 +18,11 @@ const migrations = [
   ) STRICT;`,
 ]
 
-export function openDatabase(disk: Disk): Database {
-  const database = new Database(disk, 'keyserver.db', { migrations, durable: true })
+export async function openDatabase({ disk, journal }: PeerSurroundings): Promise<Database> {
+  const next = 'each owner runs `strew vault reshare`, which gives this server the log and a new share'
+  const database = await openSoundDatabase(disk, 'keyserver.db', { migrations, durable: true }, (reason) =>
+    journal.warn('the database is damaged: it is set aside, with the shares in it', { reason, next }),
+  )
   // An erased share must not linger in a free page.
   database.get('PRAGMA secure_delete = FAST')
   return database

@@ -19,11 +19,11 @@ const maxUpkeepPauseMs = 10 * 60_000
 export async function startKeyServer(place: PeerSurroundings): Promise<RunningRole> {
   const stopping = new AbortController()
   const { signal } = stopping
-  const database = openDatabase(place.disk)
+  const database = await openDatabase(place)
   const shares = new ShareStore(database, place)
   const logs = new Logs(database, shares, place, signal)
   const acceptor = new Acceptor(database, logs, place)
-  const recovery = startRecovery(place, signal)
+  const recovery = await startRecovery(place, signal)
   const complain = (error: unknown) => {
     if (!signal.aborted) place.journal.warn('key server upkeep failed', { reason: messageOf(error) })
   }

@@ -27,7 +27,7 @@ export function logRoutes(logs: Logs, acceptor: Acceptor, place: PeerSurrounding
     checkpointRoute(logs),
 
     route(logMethods.head, async ({ vault, seq }, { caller }) => {
-      await logs.admit(vault, caller, 'follower')
+      logs.requireShare(await logs.admit(vault, caller, 'follower'))
       const { head } = logs.follower(vault).state
       if (head.seq < seq - 1) logs.catchUp(vault).catch(() => {})
       const page = ledger.page(vault, seq + 1, { ...withHead, secrets: getsSecrets(caller) })

@@ -51,6 +51,16 @@ export class Logs {
     return state.committee.servers.includes(this.#place.transport.self)
   }
 
+  /**
+   * A server that has lost its share has lost its promises and votes with it. It may fetch the log again, but it counts
+   * in no majority until the others have decided the entry that gives it a new share.
+   */
+  requireShare(state: VaultState): void {
+    if (!this.serves(state) || state.removal?.purged || this.#shares.has(state)) return
+    this.catchUp(state.id).catch(() => {})
+    throw new NotFoundError('it has lost its share of this vault')
+  }
+
   /** The vault's state, if the caller may see it. A server that seems to lag behind `seq` catches up first. */
   async admit(vault: VaultId, caller: Caller, audience: Audience, seq = 0): Promise<VaultState> {
     const allowed = (state: VaultState) =>

@@ -44,6 +44,11 @@ export class ShareStore {
     return row && decrypt(this.#keyFor(id, committee), 'key share', row.share)
   }
 
+  has({ id, committee }: VaultState): boolean {
+    const sql = 'SELECT 1 FROM shares WHERE vault = ? AND public_key = ?'
+    return this.#database.get(sql, id, publicKeyOf(committee)) !== undefined
+  }
+
   /** The servers that were dealt shares together with this one. The log may have moved to them. */
   fellowsOf(vault: VaultId): PeerId[] {
     const rows = this.#database.all<{ servers: string }>('SELECT servers FROM shares WHERE vault = ?', vault)

@@ -21,10 +21,12 @@ export async function openSoundDatabase(
     onDamage(messageOf(error))
   }
   // The journal goes first: SQLite would apply it to the new database.
-  for (const suffix of ['-wal', '-shm']) await disk.remove(path + suffix)
-  await disk.publish(path, `${path}.damaged`).catch((error: unknown) => {
-    // Another process, or a disk that watches for damage, may have set it aside already.
-    if (systemCodeOf(error) !== 'ENOENT') throw error
-  })
+  await disk.remove(`${path}-shm`)
+  for (const suffix of ['-wal', '']) {
+    await disk.publish(path + suffix, `${path}.damaged${suffix}`).catch((error: unknown) => {
+      // Another process, or a disk that watches for damage, may have set it aside already.
+      if (systemCodeOf(error) !== 'ENOENT') throw error
+    })
+  }
   return new Database(disk, path, options)
 }

@@ -1,5 +1,6 @@
-import { Database } from '../../network/database.ts'
-import type { Disk } from '../../network/disk.ts'
+import type { Database } from '../../network/database.ts'
+import { openSoundDatabase } from '../../network/sound-database.ts'
+import type { PeerSurroundings } from '../../network/surroundings.ts'
 
 const migrations = [
   `CREATE TABLE records (
@@ -15,8 +16,11 @@ const migrations = [
   CREATE INDEX shares_by_name ON shares (name);`,
 ]
 
-export function openRecoveryDatabase(disk: Disk): Database {
-  const database = new Database(disk, 'recovery.db', { migrations, durable: true })
+export async function openRecoveryDatabase({ disk, journal }: PeerSurroundings): Promise<Database> {
+  const next = 'users with an escrow here run `strew recovery set` again'
+  const database = await openSoundDatabase(disk, 'recovery.db', { migrations, durable: true }, (reason) =>
+    journal.warn('the database is damaged: it is set aside, and accounts are copied from the others', { reason, next }),
+  )
   // An erased share must not linger in a free page.
   database.get('PRAGMA secure_delete = ON')
   return database

@@ -19,8 +19,8 @@ export interface Recovery {
   close(): Promise<void>
 }
 
-export function startRecovery(place: PeerSurroundings, signal: AbortSignal): Recovery {
-  const database = openRecoveryDatabase(place.disk)
+export async function startRecovery(place: PeerSurroundings, signal: AbortSignal): Promise<Recovery> {
+  const database = await openRecoveryDatabase(place)
   const shares = new EscrowShares(database, place)
   const accounts = new Accounts(database, shares)
   const gossip = new Gossip(accounts, place, signal)

@@ -1,10 +1,10 @@
-import { messageOf } from '../../crypto/errors.ts'
+import { kindOf, messageOf } from '../../crypto/errors.ts'
 import type { PeerId, VaultId } from '../../crypto/ids.ts'
 import { shapeOf } from '../../crypto/segment.ts'
 import { auditorMethods, type Finding, type History, type RepairRecord } from '../../network/audit/protocol.ts'
 import { callRoll, confessions, holdersOf, type Roll } from '../../network/audit/roll-call.ts'
 import { holds } from '../../network/audit/verifier.ts'
-import { addressOf } from '../../network/log/protocol.ts'
+import { addressOf, logMethods } from '../../network/log/protocol.ts'
 import { majorityOf, type Placement } from '../../network/log/state.ts'
 import { gather, nameOf } from '../../network/quorum.ts'
 import { alive, call, RefusedPeerError } from '../../network/rpc.ts'
@@ -172,16 +172,21 @@ function holderStatuses(vault: OpenVault, placements: Placement[], roll: Roll, f
   return statuses.sort((a, b) => a.name.localeCompare(b.name, 'en', { numeric: true }))
 }
 
-function warningsFor({ name, health, keyServers, auditor, softwareTpms }: Omit<VaultStatus, 'warnings'>): string[] {
+function warningsFor(
+  { name, health, keyServers, auditor, softwareTpms }: Omit<VaultStatus, 'warnings'>,
+  withoutShare: readonly PeerId[],
+): string[] {
   const lost = keyServers.servers.filter(({ reachable }) => !reachable)
+  const margin = `the vault survives the loss of ${keyServers.survives} more.`
   const warnings = [
     health === 'unreadable' && 'Some data has too few sound holders within reach. Bring the missing peers back.',
     health === 'degraded' &&
       `Some data has fewer sound holders than it should. To rebuild it now: strew repair ${name}`,
-    ...lost.map(
-      (server) =>
-        `The key server ${server.name} does not answer, and the vault survives the loss of ${keyServers.survives} more. ` +
-        `Repair cannot replace it. If it is gone for good: strew vault reshare ${name} --replace ${server.peer}`,
+    ...lost.map((server) =>
+      withoutShare.includes(server.peer)
+        ? `The key server ${server.name} has lost its share, and ${margin} To deal it a new one: strew vault reshare ${name}`
+        : `The key server ${server.name} does not answer, and ${margin} ` +
+          `Repair cannot replace it. If it is gone for good: strew vault reshare ${name} --replace ${server.peer}`,
     ),
     !auditor && `No auditor repairs this vault while you are away. To choose one: strew audit delegate ${name}`,
     auditor?.reachable === false &&
@@ -203,7 +208,11 @@ export async function vaultStatus(
   const auditors = state.auditor ? [state.auditor.peer] : []
   const [roll, answering, told] = await Promise.all([
     callRoll(session, state, holdersOf(state, placements), signal),
-    gather([...servers, ...auditors], (peer) => call(session, peer, alive, {}, { signal })),
+    gather<unknown>([...servers, ...auditors], (peer) =>
+      servers.includes(peer)
+        ? call(session, peer, logMethods.head, { vault: vault.id, seq: state.head.seq }, { signal })
+        : call(session, peer, alive, {}, { signal }),
+    ),
     gather(auditors, (peer) => call(session, peer, auditorMethods.history, addressOf(state), { signal })),
   ])
   const merged = merge({ auditor: told.replies[0]?.value, device: ownHistory(vault) })
@@ -238,5 +247,6 @@ export async function vaultStatus(
     repairs: merged.repairs,
     softwareTpms,
   }
-  return { ...status, warnings: warningsFor(status) }
+  const withoutShare = answering.failures.filter(({ error }) => kindOf(error) === 'not-found').map(({ peer }) => peer)
+  return { ...status, warnings: warningsFor(status, withoutShare) }
 }
