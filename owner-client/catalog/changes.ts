@@ -1,7 +1,7 @@
 import { deflateRawSync, inflateRawSync } from 'node:zlib'
 import * as z from 'zod'
 import { decrypt, encrypt } from '../../crypto/cipher.ts'
-import { InvalidError } from '../../crypto/errors.ts'
+import { InvalidError, messageOf } from '../../crypto/errors.ts'
 import { segmentIdSchema } from '../../crypto/ids.ts'
 import type { Random } from '../../crypto/random.ts'
 import { bytesOf, bytesUpTo, count, decodeRecord, encodeRecord } from '../../crypto/record.ts'
@@ -80,7 +80,15 @@ export function sealChanges(epochKey: Uint8Array, changes: Changes, random: Rand
   return encrypt(epochKey, 'entry', deflateRawSync(record, { level: 3 }), random)
 }
 
+export function inflated(bytes: Uint8Array, what: string): Uint8Array {
+  try {
+    return inflateRawSync(bytes, { maxOutputLength: maxInflatedBytes })
+  } catch (error) {
+    throw new InvalidError(`${what} does not inflate: ${messageOf(error)}`)
+  }
+}
+
 export function openChanges(epochKey: Uint8Array, secret: Uint8Array): Changes {
-  const record = inflateRawSync(decrypt(epochKey, 'entry', secret), { maxOutputLength: maxInflatedBytes })
-  return decodeRecord(changesSchema, record, "an entry's encrypted part")
+  const what = "an entry's encrypted part"
+  return decodeRecord(changesSchema, inflated(decrypt(epochKey, 'entry', secret), what), what)
 }

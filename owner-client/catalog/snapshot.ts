@@ -1,4 +1,4 @@
-import { deflateRawSync, inflateRawSync } from 'node:zlib'
+import { deflateRawSync } from 'node:zlib'
 import * as z from 'zod'
 import { asBuffer } from '../../crypto/bytes.ts'
 import { DamagedError, present } from '../../crypto/errors.ts'
@@ -8,11 +8,10 @@ import { decidedSchema } from '../../network/log/ballots.ts'
 import type { Ledger } from '../../network/log/ledger.ts'
 import { placementSchema, vaultStateSchema } from '../../network/log/state.ts'
 import { type Catalog, type Chunk, type VersionRow, versionOf } from './catalog.ts'
-import { chunkHashBytes, fileSchema, pathSchema, profileSchema } from './changes.ts'
+import { chunkHashBytes, fileSchema, inflated, pathSchema, profileSchema } from './changes.ts'
 
 const pageItems = 2000
 const pageBytes = 2 * 2 ** 20
-const maxPageBytes = 64 * 2 ** 20
 
 const headSchema = z.object({ state: vaultStateSchema, last: decidedSchema, profile: profileSchema })
 const versionSchema = z.object({
@@ -45,7 +44,8 @@ function framed(value: unknown): Uint8Array[] {
 function* unframed(snapshot: Uint8Array): Generator<Uint8Array> {
   const bytes = asBuffer(snapshot)
   for (let at = 0; at < bytes.length; at += 4 + bytes.readUInt32BE(at)) {
-    yield inflateRawSync(bytes.subarray(at + 4, at + 4 + bytes.readUInt32BE(at)), { maxOutputLength: maxPageBytes })
+    if (at + 4 > bytes.length) throw new DamagedError('the snapshot is cut short')
+    yield inflated(bytes.subarray(at + 4, at + 4 + bytes.readUInt32BE(at)), 'the snapshot')
   }
 }
 
@@ -99,7 +99,7 @@ export function takeSnapshot(ledger: Ledger, catalog: Catalog): Uint8Array | und
 /** Starts an empty ledger and catalog from a snapshot that has been verified. Returns whether they were empty. */
 export function loadSnapshot(ledger: Ledger, catalog: Catalog, snapshot: Uint8Array): boolean {
   const pages = unframed(snapshot)
-  const { state, last, profile } = decodeRecord(headSchema, pages.next().value, 'the snapshot')
+  const { state, last, profile } = decodeRecord(headSchema, pages.next().value ?? snapshot, 'the snapshot')
   if (state.id !== catalog.vault) throw new DamagedError('the snapshot is of another vault')
   function* placements() {
     for (const bytes of pages) {
