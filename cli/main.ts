@@ -33,6 +33,8 @@ process.stdout.on('error', (error) => {
   if (systemCodeOf(error) !== 'EPIPE') process.stderr.write(`strew: cannot write the output: ${error.message}\n`)
   process.exit(systemCodeOf(error) === 'EPIPE' ? 0 : exitCodes.failure)
 })
+// Nor is a warning that nobody reads a reason to give up half way.
+process.stderr.on('error', () => {})
 
 try {
   await program.parseAsync()
