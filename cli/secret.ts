@@ -1,5 +1,6 @@
 import { createInterface } from 'node:readline/promises'
 import { Writable } from 'node:stream'
+import { stripVTControlCharacters } from 'node:util'
 import { InvalidError } from '../crypto/errors.ts'
 import { readTextFile } from '../network/text-file.ts'
 
@@ -35,7 +36,11 @@ async function find({ what, variable, file, confirm }: SecretSource): Promise<st
   const inEnvironment = process.env[variable]
   if (file === undefined && inEnvironment) return inEnvironment
   const path = file ?? process.env[`${variable}_FILE`]
-  if (path) return (await readTextFile(path, `the file with ${what}`, { maxBytes: maxSecretBytes })).replace(/\n+$/, '')
+  if (path) {
+    // What an editor or a terminal adds unseen must not become part of a passphrase that will later be typed.
+    const text = await readTextFile(path, `the file with ${what}`, { maxBytes: maxSecretBytes })
+    return stripVTControlCharacters(text).trim()
+  }
   if (!process.stdin.isTTY) {
     throw new InvalidError(`${what} is needed. Set ${variable}, name a file in ${variable}_FILE, or use a terminal.`)
   }

@@ -11,7 +11,9 @@ function lineOfSetting(lines: readonly string[], key: string): number | undefine
       return false
     }
   }
-  const index = lines.findLastIndex((line, at) => line.includes(key) && lacksKey(at) && !lacksKey(at + 1))
+  // Each try parses the file again, so only the lines that could start the setting are tried.
+  const couldStart = (line: string) => line.replace(/^[\s["']*/, '').startsWith(key)
+  const index = lines.findLastIndex((line, at) => couldStart(line) && lacksKey(at) && !lacksKey(at + 1))
   return index < 0 ? undefined : index + 1
 }
 
@@ -27,7 +29,9 @@ export function parseSettings<Schema extends z.ZodObject>(
   } catch (error) {
     if (!(error instanceof TomlError)) throw error
     const reason = error.message.split('\n')[0]?.replace('Invalid TOML document: ', '')
-    throw new InvalidError(`${file}, line ${error.line}: ${reason}`)
+    const isPasted = /[\u00a0\u2018\u2019\u201c\u201d]/.test(text.split('\n')[error.line - 1] ?? '')
+    const advice = isPasted ? '. It has a no-break space or a curly quote: type the line again.' : ''
+    throw new InvalidError(`${file}, line ${error.line}: ${reason}${advice}`)
   }
   const fault = (key: string, reason: string) => {
     const line = lineOfSetting(text.split('\n'), key)
