@@ -5,6 +5,7 @@ import { replay } from '../../crypto/attestation/history.ts'
 import { allowListOf, checkImaList, parseImaList } from '../../crypto/attestation/ima.ts'
 import { inspectImaList } from '../../crypto/attestation/inspect.ts'
 import { tpmHash } from '../../crypto/attestation/wire.ts'
+import { damaged, fuzz, parsedOrRefused } from '../support/fuzz.ts'
 import { imaEntry } from '../support/tpm.ts'
 import { skip, vector } from '../support/tpm-vectors.ts'
 
@@ -36,14 +37,14 @@ test('an ASCII list reads the same after a Windows editor, and not after an edit
   assert.throws(() => parseImaList(Buffer.from(text.replace('/bin/sh', '/bin/ls'))), /does not match its own hash/)
 })
 
-test('whatever follows the quoted entries, and wherever it is cut, raises no alarm', () => {
+test('whatever follows the quoted entries, and wherever it is cut, raises no alarm', async () => {
   const quoted = [aggregate, init, shell]
   const grown = fc.property(fc.array(fc.string()), fc.nat(), (paths, cut) => {
     const later = listOf(paths.map((path) => imaEntry(path)))
     const list = Buffer.concat([listOf(quoted), later.subarray(0, cut % (later.length + 1))])
     assert.doesNotThrow(() => checkImaList(list, 'sha256', pcrOf(quoted), allowList))
   })
-  fc.assert(grown, { seed: 1 })
+  await fuzz(grown)
 })
 
 test('a list that hides, reorders or lacks a quoted entry does not replay', () => {
@@ -67,4 +68,30 @@ test('a violation is refused unless the policy allows them, whatever path it cla
   const quoted = pcrAfter([tpmHash('sha256', aggregate.data), Buffer.alloc(32, 0xff)])
   assert.throws(() => checkImaList(list, 'sha256', quoted, { ...allowList, ignoredFolders: ['/'] }), /open for writing/)
   checkImaList(list, 'sha256', quoted, { ...allowList, allowViolations: true })
+})
+
+test('blank lines, and blanks around an entry, do not change an ASCII list', { skip }, () => {
+  const clean = vector('ima/ascii_runtime_measurements')
+  for (const blank of ['\n', '\r\n', '\t \n']) {
+    const spaced = blank + clean.toString().replaceAll('\n', ` \n${blank}`)
+    assert.deepEqual(allowListOf(Buffer.from(spaced)), allowListOf(clean))
+  }
+})
+
+test('a file that the kernel failed to hash never vouches for another', () => {
+  const unread = (path) => imaEntry(path, { digest: Buffer.alloc(32) })
+  assert.deepEqual(allowListOf(listOf([aggregate, init, shell, unread('/var/db')])), allowList)
+  const entries = [aggregate, unread('/tmp/implant')]
+  assert.throws(() => check(entries, { digests: [Buffer.alloc(32)] }), /could not read \/tmp\/implant/)
+  check(entries, { ignoredFolders: ['/tmp'] })
+  check(entries, { allowViolations: true })
+})
+
+test('no damage to a list hides a file that the quote covers', async () => {
+  const entries = [aggregate, init, imaEntry('/tmp/implant')]
+  const passes = (list) => checkImaList(list, 'sha256', pcrOf(entries), { ...allowList, allowViolations: true }) ?? true
+  await fuzz(
+    fc.property(damaged(listOf(entries)), (list) => !parsedOrRefused(() => passes(list))),
+    300,
+  )
 })

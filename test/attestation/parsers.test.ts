@@ -7,38 +7,11 @@ import { inspectAttest, inspectBootLog, inspectCertificates, inspectImaList } fr
 import { checkAttestationKey } from '../../crypto/attestation/public-area.ts'
 import { stateOf, verifyEvidence } from '../../crypto/attestation/verify.ts'
 import { encodeSelection, Reader } from '../../crypto/attestation/wire.ts'
-import { StrewError } from '../../crypto/errors.ts'
 import { seededRandom } from '../../crypto/random.ts'
+import { damaged, fuzz, noise, parsedOrRefused } from '../support/fuzz.ts'
 import { cloudEvidence, skip, vector } from '../support/tpm-vectors.ts'
 
-const runs = { seed: 1, numRuns: 300 }
 const cloud = () => cloudEvidence('gce-cos-85-nonce9009', 'sha256')
-
-/** `bytes` with a few of them changed, and perhaps cut short. */
-function damaged(bytes) {
-  const place = fc.nat(bytes.length - 1)
-  const changes = fc.uniqueArray(fc.tuple(place, fc.integer({ min: 1, max: 255 })), {
-    minLength: 1,
-    maxLength: 4,
-    selector: ([at]) => at,
-  })
-  return fc.tuple(changes, fc.option(place, { freq: 2 })).map(([flips, length]) => {
-    const copy = Buffer.from(bytes)
-    for (const [at, mask] of flips) copy[at] ^= mask
-    return copy.subarray(0, length ?? undefined)
-  })
-}
-
-function failsOnlyWithTypedErrors(parse, inputs) {
-  const typed = fc.property(inputs, (bytes) => {
-    try {
-      parse(bytes)
-    } catch (error) {
-      assert.ok(error instanceof StrewError, error)
-    }
-  })
-  fc.assert(typed, runs)
-}
 
 const key = () => cloud().expected.attestationKey
 const certificate = (bytes) => inspectCertificates([bytes], readCertificates(bytes), 0)
@@ -54,13 +27,16 @@ const parsers = {
 }
 
 for (const [name, [parse, sample]] of Object.entries(parsers)) {
-  test(`damage to ${name} gives a typed error or a result, and so does noise`, { skip }, () => {
-    failsOnlyWithTypedErrors(parse, damaged(sample()))
-    failsOnlyWithTypedErrors(parse, fc.uint8Array({ maxLength: 200, size: 'max' }))
+  test(`damage to ${name} gives a typed error or a result, and so does noise`, { skip }, async () => {
+    const inputs = fc.oneof({ weight: 2, arbitrary: damaged(sample()) }, noise)
+    await fuzz(
+      fc.property(inputs, (bytes) => void parsedOrRefused(() => parse(bytes))),
+      450,
+    )
   })
 }
 
-test('no change to a quote, its signature or a PCR value is accepted', { skip }, () => {
+test('no change to a quote, its signature or a PCR value is accepted', { skip }, async () => {
   const { evidence, expected } = cloud()
   const { attest, signature, pcrs } = evidence.quote
   const states = [stateOf('known good', evidence)]
@@ -73,7 +49,7 @@ test('no change to a quote, its signature or a PCR value is accepted', { skip },
     const forged = { ...evidence, quote: { ...evidence.quote, ...change } }
     assert.throws(() => verifyEvidence(forged, { ...expected, states }), { name: 'DeniedError' })
   })
-  fc.assert(refused, runs)
+  await fuzz(refused, 300)
 })
 
 test('bytes cannot move from one PCR value to the next', { skip }, () => {
@@ -85,10 +61,10 @@ test('bytes cannot move from one PCR value to the next', { skip }, () => {
   assert.throws(() => verifyEvidence(evidence, { ...expected, states }), /not those that the quote signs/)
 })
 
-test('a PCR selection reads back as it was written', () => {
+test('a PCR selection reads back as it was written', async () => {
   const indices = fc.subarray([...Array(24).keys()], { minLength: 1 })
   const roundTrip = fc.property(fc.record({ bank: fc.constantFrom('sha256', 'sha384'), indices }), (selection) => {
     assert.deepEqual(new Reader(encodeSelection(selection), 'it').selections(), [{ ...selection }])
   })
-  fc.assert(roundTrip, runs)
+  await fuzz(roundTrip, 300)
 })

@@ -4,6 +4,7 @@ import { after, test } from 'node:test'
 import fc from 'fast-check'
 import { callsOf } from '../../owner-client/console/calls.ts'
 import { checkHost } from '../../owner-client/console/gate.ts'
+import { fuzz } from '../support/fuzz.ts'
 import { serve, startSite } from './harness.ts'
 
 const { client, vault, id, site, store, stop } = await startSite({}, { domains: ['files.example.org'] })
@@ -88,16 +89,13 @@ test('the page, the calls and the links answer only to the names of this gateway
   }
 })
 
-test('an exposed gateway answers to the address that was dialled, and to no longer name that holds it', () => {
+test('an exposed gateway answers to the address that was dialled, and to no longer name that holds it', async () => {
   const check = (host) => checkHost({ headers: { host }, socket: { localAddress: '::ffff:192.0.2.7' } }, [])
   check('192.0.2.7:7333')
   assert.throws(() => check(undefined), { name: 'DeniedError' })
   const lookalikes = fc.tuple(fc.string(), fc.constantFrom('192.0.2.7', 'localhost'), fc.string())
   const others = lookalikes.filter(([before, , behind]) => before !== '' || !/^(:\d+)?$/.test(behind))
-  fc.assert(
-    fc.property(others, (parts) => assert.throws(() => check(parts.join('')), { name: 'DeniedError' })),
-    { seed: 6 },
-  )
+  await fuzz(fc.property(others, (parts) => assert.throws(() => check(parts.join('')), { name: 'DeniedError' })))
 })
 
 test('bad input gets a refusal that names its cause', async () => {
@@ -119,10 +117,10 @@ test('bad input gets a refusal that names its cause', async () => {
     assert.match(JSON.parse(text).message, cause)
   }
   const names = fc.constantFrom('list', 'search', 'restore', 'remove', 'createLink', 'createVault', 'locate', 'content')
-  await fc.assert(
+  await fuzz(
     fc.asyncProperty(names, fc.jsonValue(), async (name, body) =>
       assert.equal((await site.post(name, body)).status, 400),
     ),
-    { seed: 6, numRuns: 50 },
+    50,
   )
 })

@@ -4,6 +4,7 @@ import { join } from 'node:path'
 import { after, test } from 'node:test'
 import fc from 'fast-check'
 import { attachment, rangeIn } from '../../owner-client/console/send-file.ts'
+import { fuzz } from '../support/fuzz.ts'
 import { serve, smallVault, startSite } from './harness.ts'
 
 const { network, client, vault, id, site, store, stop } = await startSite()
@@ -133,18 +134,14 @@ test("a link expires, and the page's own download does so within a minute", asyn
   assert.equal((await site.post('createLink', { ...report, lifetimeMs: 2 ** 40, once: false })).status, 400)
 })
 
-test('any name makes a well-formed header, and any range lies within the file', () => {
+test('any name makes a well-formed header, and any range lies within the file', async () => {
   const wellFormed = /^attachment; filename="[ !#-[\]-~]+"; filename\*=UTF-8''[\w.~%-]+$/
-  fc.assert(
-    fc.property(fc.string({ unit: 'binary' }), (name) => wellFormed.test(attachment(name))),
-    { seed: 6 },
-  )
+  await fuzz(fc.property(fc.string({ unit: 'binary' }), (name) => wellFormed.test(attachment(name))))
   assert.match(attachment('a/café 1.txt'), /''caf%C3%A9%201\.txt$/)
-  fc.assert(
+  await fuzz(
     fc.property(fc.nat(99), fc.oneof(fc.nat(200), fc.string()), (from, to) => {
       const range = rangeIn(`bytes=${from}-${to}`, 100)
       return !range || (range.first === from && range.first <= range.last && range.last < 100)
     }),
-    { seed: 6 },
   )
 })

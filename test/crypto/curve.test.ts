@@ -19,6 +19,7 @@ import {
   powersOf,
   randomScalar,
 } from '../../crypto/threshold/curve.ts'
+import { fuzz } from '../support/fuzz.ts'
 import { vectors } from '../support/vectors.ts'
 
 const random = seededRandom('curve')
@@ -66,11 +67,11 @@ test('an element of GT must be canonical, of order r and not 1', () => {
   assert.throws(() => decode.gt(unreduced, 'it'), malformed)
 })
 
-test('the decoders answer arbitrary bytes with a typed error', () => {
+test('the decoders answer arbitrary bytes with a typed error', async () => {
   for (const [kind, length] of Object.entries({ g1: 48, g2: 96, gt: 576 })) {
     const bytes = fc.uint8Array({ minLength: length - 1, maxLength: length + 1 })
     const refuses = (given) => assert.throws(() => decode[kind](given, 'it'), malformed)
-    fc.assert(fc.property(bytes, refuses), { seed: 1, numRuns: 40 })
+    await fuzz(fc.property(bytes, refuses), 40)
   }
   for (const bytes of [new Uint8Array(32), fromHex(Fr.ORDER.toString(16)), random(31)]) {
     assert.throws(() => decode.scalar(bytes, 'it'), malformed)

@@ -14,6 +14,7 @@ import { MerkleTree, rootFromProof } from '../../crypto/merkle.ts'
 import { seededRandom } from '../../crypto/random.ts'
 import { decodeRecord, encodeRecord, maxArrayItems, maxMapEntries } from '../../crypto/record.ts'
 import { SignedRecord, SigningKey, verifies } from '../../crypto/signature.ts'
+import { fuzz } from '../support/fuzz.ts'
 
 const random = seededRandom('foundations')
 
@@ -99,10 +100,10 @@ test('a record from a newer format is refused by name', () => {
   })
 })
 
-test('bytes that are no record get a typed error', () => {
+test('bytes that are no record get a typed error', async () => {
   const schema = z.object({ name: z.string() })
   const refused = (bytes) => assert.throws(() => decodeRecord(schema, bytes, 'it'), { kind: 'invalid' })
-  fc.assert(fc.property(fc.uint8Array({ maxLength: 64 }), refused), { seed: 1, numRuns: 2000 })
+  await fuzz(fc.property(fc.uint8Array({ maxLength: 64 }), refused), 2000)
   refused(Buffer.alloc(200_000, 0x81))
   refused(Buffer.from('82019b00000000ffffffff', 'hex'))
 })

@@ -9,16 +9,18 @@ import fc from 'fast-check'
 import * as z from 'zod'
 import { authenticate, checkSignature, readClaim } from '../../owner-client/gateway/authenticate.ts'
 import { decodeChunked } from '../../owner-client/gateway/aws-chunked.ts'
-import { Digester, joinChecksums } from '../../owner-client/gateway/checksums.ts'
+import { checksumIn, Digester, joinChecksums } from '../../owner-client/gateway/checksums.ts'
 import { Crc } from '../../owner-client/gateway/crc.ts'
 import { S3Error } from '../../owner-client/gateway/errors.ts'
+import { labelsIn } from '../../owner-client/gateway/object.ts'
+import { markerIn, tokenOf } from '../../owner-client/gateway/operations/paging.ts'
+import { spanInRange } from '../../owner-client/gateway/operations/reads.ts'
 import { cut, encodePath, encodeUri, parseHead, resourceOf } from '../../owner-client/gateway/request.ts'
 import { canonicalRequest, Signer, signRequest } from '../../owner-client/gateway/sigv4.ts'
 import { readXml, xmlOf } from '../../owner-client/gateway/xml.ts'
+import { damagedText, eachOf, fuzz } from '../support/fuzz.ts'
 import { vectors } from '../support/vectors.ts'
 
-/** FUZZ_RUNS asks for a longer run. */
-const runs = { seed: 6, numRuns: Number(process.env.FUZZ_RUNS ?? 150) }
 const suite = vectors('sigv4')
 // The example credentials of Amazon's documentation.
 const credentials = { accessKeyId: 'AKIAIOSFODNN7EXAMPLE', secretAccessKey: 'wJalrXUtnFEMI/K7MDENG/bPxRfiCYEXAMPLEKEY' }
@@ -26,14 +28,6 @@ const nowMs = Date.UTC(2013, 4, 24)
 const verify = (head) =>
   authenticate(head, async (id) => (id === credentials.accessKeyId ? credentials : undefined), nowMs)
 const typed = (error) => assert.ok(error instanceof S3Error, error)
-
-/** Up to three splices of arbitrary bytes into a text that has one character for each byte. */
-const damaged = (text) =>
-  fc
-    .array(fc.tuple(fc.nat(text.length), fc.nat(6), fc.uint8Array({ maxLength: 4 })), { minLength: 1, maxLength: 3 })
-    .map((edits) =>
-      edits.reduce((t, [at, drop, add]) => t.slice(0, at) + String.fromCharCode(...add) + t.slice(at + drop), text),
-    )
 
 function headIn(text) {
   const [head, body] = cut(text, '\n\n')
@@ -98,7 +92,7 @@ test("whatever Amazon's signer signs verifies, names the same key, and gets the 
     )
     assert.equal(ours.authorization, signed.headers.authorization)
   })
-  await fc.assert(property, runs)
+  await fuzz(property, 150)
 })
 
 test('a damaged request gets a typed error, or else still means what was signed', async () => {
@@ -112,10 +106,31 @@ test('a damaged request gets a typed error, or else still means what was signed'
     return [head.method, resourceOf(head, []), head.query]
   }
   const expected = await meaning(good)
-  const property = fc.asyncProperty(damaged(good), (text) =>
+  const property = fc.asyncProperty(damagedText(good), (text) =>
     meaning(text).then((got) => assert.deepEqual(got, expected), typed),
   )
-  await fc.assert(property, runs)
+  await fuzz(property, 150)
+})
+
+test('a damaged range, tag, metadata, checksum or continuation token gets a typed error or a result', async () => {
+  const inHeader = (name, parse) => (value) => parse(new Map([[name, value]]))
+  const spanWithin = (range) => {
+    const span = spanInRange(range, 100)
+    assert.ok(!span || (span.start >= 0 && span.start < span.end && span.end <= 100))
+  }
+  const samples = [
+    ['bytes=10-99', spanWithin],
+    ['a=%C3%A9&b=c', inHeader('x-amz-tagging', labelsIn)],
+    ['=?UTF-8?B?w6k=?= \xc3\xa9', inHeader('x-amz-meta-note', labelsIn)],
+    ['sOO8/Q==', inHeader('x-amz-checksum-crc32c', checksumIn)],
+    [tokenOf('a/é'), inHeader('continuation-token', markerIn)],
+  ]
+  for (const [sample, parse] of samples) parse(sample)
+  const values = eachOf(samples, ([sample]) => fc.oneof(damagedText(sample), fc.string()))
+  const property = fc.asyncProperty(values, ({ at, changed }) =>
+    Promise.try(samples[at][1], changed).then(() => {}, typed),
+  )
+  await fuzz(property, 300)
 })
 
 const signer = new Signer(credentials.secretAccessKey, '20130524T000000Z', '20130524/us-east-1/s3/aws4_request')
@@ -165,11 +180,11 @@ test('damaged chunks get a typed error, or else give the data that was signed', 
   const good = chunks.join('')
   const check = ({ data }) => assert.equal(data, '0\r\n\r\nsecond')
   check(await decoded(good, 1, proof))
-  const property = fc.asyncProperty(damaged(good), fc.integer({ min: 1, max: 300 }), async (text, step) => {
+  const property = fc.asyncProperty(damagedText(good), fc.integer({ min: 1, max: 300 }), async (text, step) => {
     await decoded(text, step, proof).then(check, typed)
     await decoded(text, step, undefined).catch(typed)
   })
-  await fc.assert(property, runs)
+  await fuzz(property, 150)
   for (let end = 0; end < good.length; end++) await assert.rejects(decoded(good.slice(0, end), 99, proof), S3Error)
   await assert.rejects(decoded('ffffffffffff\r\nx', 99), { code: 'IncompleteBody' })
   await assert.rejects(decoded('1'.repeat(1000), 99), { code: 'InvalidRequest' })
@@ -178,26 +193,26 @@ test('damaged chunks get a typed error, or else give the data that was signed', 
 
 const shape = { root: 'Delete', repeated: 'Key', schema: z.object({ Key: z.array(z.string()) }) }
 
-test('any text that XML can hold is read back as it was written', () => {
+test('any text that XML can hold is read back as it was written', async () => {
   const text = fc.string({ unit: fc.constantFrom(...'a <>&"\';#]\r\n\t\u0085\u2028\ufffdé😀') })
   const property = fc.property(fc.array(text, { minLength: 1 }), (Key) => {
     const xml = xmlOf('Delete', { Key })
     assert.deepEqual(readXml(Buffer.from(xml), shape), { Key })
   })
-  fc.assert(property, runs)
+  await fuzz(property, 150)
   assert.deepEqual(readXml(Buffer.from('\ufeff\r\n<Delete><Key>é</Key></Delete>', 'utf16le'), shape), { Key: ['é'] })
 })
 
-test('XML that is damaged, deep, huge or full of entities is MalformedXML', () => {
+test('XML that is damaged, deep, huge or full of entities is MalformedXML', async () => {
   const good = '<?xml version="1.0"?><Delete xmlns="a"><Key>a&amp;&#xe9;</Key><Key><![CDATA[b]]></Key></Delete>'
-  const property = fc.property(damaged(good), (text) => {
+  const property = fc.property(damagedText(good), (text) => {
     try {
       readXml(Buffer.from(text, 'latin1'), shape)
     } catch (error) {
       assert.equal(error.code, 'MalformedXML')
     }
   })
-  fc.assert(property, runs)
+  await fuzz(property, 150)
   const hostile = [
     '',
     '<Other><Key/></Other>',
@@ -215,7 +230,7 @@ function checksumOf(algorithm, ...chunks) {
   return digester.result().checksum.value
 }
 
-test('each CRC has its published check value, and that of the whole follows from those of the parts', () => {
+test('each CRC has its published check value, and that of the whole follows from those of the parts', async () => {
   const checks = { CRC32: 'cbf43926', CRC32C: 'e3069283', CRC64NVME: 'ae8b14860a799888' }
   for (const [algorithm, check] of Object.entries(checks)) {
     assert.equal(Buffer.from(checksumOf(algorithm, Buffer.from('123456789')), 'base64').toString('hex'), check)
@@ -229,5 +244,5 @@ test('each CRC has its published check value, and that of the whole follows from
     assert.equal(joinChecksums(algorithm, 'FULL_OBJECT', summed).value, checksumOf(algorithm, whole))
     assert.equal(ours.extend(0n, whole), BigInt(crc32(whole)))
   })
-  fc.assert(property, runs)
+  await fuzz(property, 150)
 })

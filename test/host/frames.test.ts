@@ -4,6 +4,7 @@ import { setImmediate as turn } from 'node:timers/promises'
 import { StreamMessageEvent } from '@libp2p/interface'
 import fc from 'fast-check'
 import { Uint8ArrayList } from 'uint8arraylist'
+import { encodeRecord } from '../../crypto/record.ts'
 import { systemClock } from '../../network/clock.ts'
 import { Allowance, maxFreshHandlers } from '../../network/host/allowance.ts'
 import { encodeFrame, FrameReader, frameKinds } from '../../network/host/frames.ts'
@@ -11,6 +12,7 @@ import { receive } from '../../network/host/handshake.ts'
 import { IncomingCalls } from '../../network/host/incoming-calls.ts'
 import { muxerFactory, windowBytes } from '../../network/host/muxer.ts'
 import { Wire } from '../../network/host/wire.ts'
+import { altered, damaged, fuzz, noise, typed } from '../support/fuzz.ts'
 
 /** A stream that the test feeds, and that takes what it is sent only while `writableNeedsDrain` is false. */
 class FakeStream extends EventTarget {
@@ -50,7 +52,7 @@ function read(chunks) {
 
 const request = (id) => Buffer.concat(encodeFrame(frameKinds.request, id, { head: Buffer.from('x'), body: [] }))
 
-test('frames come out whole however the stream cuts them', () => {
+test('frames come out whole however the stream cuts them', async () => {
   const frames = fc.array(fc.tuple(fc.nat(2 ** 32 - 1), fc.uint8Array(), fc.uint8Array()))
   const property = fc.property(frames, fc.infiniteStream(fc.integer({ min: 1, max: 40 })), (sent, lengths) => {
     const bytes = Buffer.concat(sent.flatMap(([id, head, body]) => encodeFrame(1, id, { head, body: [body] })))
@@ -62,7 +64,17 @@ test('frames come out whole however the stream cuts them', () => {
       sent.filter(([id]) => id % 5 !== 0),
     )
   })
-  fc.assert(property, { seed: 1, numRuns: 300 })
+  await fuzz(property, 300)
+})
+
+test('damaged frames and noise are read, or reset the stream with a typed error', async () => {
+  const streams = fc.oneof(damaged(Buffer.concat([1, 2, 5, 6].map(request))), noise)
+  const property = fc.property(streams, (bytes) => {
+    const { stream, failures } = read([bytes])
+    failures.forEach(typed)
+    assert.equal(stream.status, failures.length > 0 ? 'aborted' : 'open')
+  })
+  await fuzz(property, 200)
 })
 
 test('a frame that claims gigabytes resets the stream before anything is allocated', () => {
@@ -104,14 +116,16 @@ test('a caller that does not read its answers stops being served, until it does'
 })
 
 test('any bytes in place of a handshake message give a typed error', async () => {
-  const property = fc.asyncProperty(fc.uint8Array({ maxLength: 64 }), fc.boolean(), async (bytes, framed) => {
+  const policy = { type: 'policy', policy: { body: Buffer.alloc(9), signature: Buffer.alloc(64) } }
+  const messages = fc.oneof(noise, damaged(encodeRecord(policy)), altered(policy).map(encodeRecord))
+  const property = fc.asyncProperty(messages, fc.boolean(), async (bytes, framed) => {
     const stream = new FakeStream()
     const reading = receive(new Wire(stream, { leftBytes: 0 }, new AbortController().signal), 'hello')
-    stream.feed(framed ? Buffer.concat([Uint8Array.of(0, 0, 0, bytes.length), bytes]) : bytes)
+    stream.feed(framed ? Buffer.concat([Uint8Array.of(0, 0, bytes.length >> 8, bytes.length), bytes]) : bytes)
     stream.abort()
-    await assert.rejects(reading, ({ name }) => name === 'InvalidError' || name === 'UnavailableError')
+    await assert.rejects(reading, ({ name }) => ['InvalidError', 'UnavailableError', 'DeniedError'].includes(name))
   })
-  await fc.assert(property, { seed: 1, numRuns: 500 })
+  await fuzz(property, 500)
 })
 
 test('hosts that have shown no papers share one budget, and get it back', () => {

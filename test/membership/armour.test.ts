@@ -7,6 +7,7 @@ import fc from 'fast-check'
 import * as z from 'zod'
 import { Armour } from '../../network/membership/armour.ts'
 import { decodeText, readTextFile } from '../../network/text-file.ts'
+import { fuzz } from '../support/fuzz.ts'
 
 const ticket = new Armour('audit ticket', z.string())
 const value = 'The quick brown fox jumps over the lazy dog. '.repeat(5)
@@ -44,7 +45,7 @@ test('damage, the wrong kind of record and ambiguity are each named', () => {
   assert.throws(() => invitation.parse(text.replaceAll('AUDIT TICKET', 'INVITATION')), invalid(/damaged/))
 })
 
-test('no edit turns an armoured record into another, or into a crash', () => {
+test('no edit turns an armoured record into another, or into a crash', async () => {
   const edit = fc.tuple(fc.nat(text.length), fc.nat(3), fc.string({ unit: 'binary', maxLength: 3 }))
   const property = fc.property(edit, ([at, removed, inserted]) => {
     try {
@@ -53,17 +54,17 @@ test('no edit turns an armoured record into another, or into a crash', () => {
       return error.name === 'InvalidError'
     }
   })
-  fc.assert(property, { seed: 1, numRuns: 1000 })
+  await fuzz(property, 1000)
 })
 
-test('text reads the same in every Unicode encoding, with or without a byte-order mark', () => {
+test('text reads the same in every Unicode encoding, with or without a byte-order mark', async () => {
   const line = fc.string({ unit: 'grapheme', maxLength: 8 }).filter((s) => !/[\0\r\n\ufffd\ufeff]/.test(s))
   const ending = fc.constantFrom('\n', '\r\n', '\r')
   const property = fc.property(line, ending, fc.constantFrom(...encodings), fc.boolean(), (name, end, encode, mark) => {
     const lines = ['# The settings of this peer, as its operator wrote them', `name = "${name}"`, '']
     return decodeText(encode((mark ? '\ufeff' : '') + lines.join(end)), 'it') === lines.join('\n')
   })
-  fc.assert(property, { seed: 1, numRuns: 300 })
+  await fuzz(property, 300)
 })
 
 test('a code page is refused with its line, except around an armoured record', async (t) => {

@@ -32,6 +32,7 @@ import { admission } from '../../network/membership/admission.ts'
 import { openPolicy } from '../../network/membership/policy.ts'
 import { startSoftwareTpm } from '../../network/tpm/software/swtpm.ts'
 import { developmentVendor } from '../../network/tpm/software/vendor.ts'
+import { fuzz } from '../support/fuzz.ts'
 
 const { approveReport, approveState, changeSetting, retireState, revokePeer, revokeUser, trustVendors } = amendments
 const root = mkdtempSync(join(tmpdir(), 'strew-authority-'))
@@ -279,7 +280,7 @@ test('the server answers malformed and oversized requests with an error, and goe
     application: fc.jsonValue(),
   })
   const property = fc.asyncProperty(request, (malformed) => assert.rejects(send(malformed), { kind: 'invalid' }))
-  await fc.assert(property, { seed: 7, numRuns: 30 })
+  await fuzz(property, 30)
   await assert.rejects(send({ ask: 'time', padding: new Uint8Array(2 ** 16) }), { kind: 'unavailable' })
   assert.ok((await reach(newKey(), (desk) => desk.time())) > 0)
 })

@@ -6,6 +6,7 @@ import { after, test } from 'node:test'
 import fc from 'fast-check'
 import { dialableAddresses, parseAddress, readAuthorityConfig, readNodeConfig } from '../../cli/daemon/config.ts'
 import { readSecret } from '../../cli/secret.ts'
+import { fuzz } from '../support/fuzz.ts'
 
 const folder = mkdtempSync(join(tmpdir(), 'strew-config-'))
 after(() => rmSync(folder, { recursive: true }))
@@ -69,10 +70,10 @@ test('no text makes the configuration fail in any way but a typed error that nam
       assert.match(error.message, /node\.toml/)
     })
   })
-  await fc.assert(property, { seed: 7, numRuns: 300 })
+  await fuzz(property, 300)
 })
 
-test('an address that was parsed parses to itself', () => {
+test('an address that was parsed parses to itself', async () => {
   const host = fc.oneof(
     fc.ipV4(),
     fc.domain(),
@@ -83,7 +84,7 @@ test('an address that was parsed parses to itself', () => {
     assert.ok(address.endsWith(`/tcp/${port}`))
     assert.equal(parseAddress(address), address)
   })
-  fc.assert(property, { seed: 7 })
+  await fuzz(property)
 })
 
 test('others are never told a wildcard address, or any address of a peer behind NAT', () => {

@@ -31,13 +31,12 @@ export async function testTpm(t, { subfolder = 'tpm', ...options } = {}) {
 export const testRelease = (name) => ({ description: `strew ${name}`, digest: new Uint8Array(hash('test', name)) })
 
 /** An ima-ng entry for a file: the bytes in a binary list, the data that the kernel extends, and the file's digest. */
-export function imaEntry(path, { violation = false } = {}) {
+export function imaEntry(path, { violation = false, digest = hash('test', path) } = {}) {
   const le32 = (value) => Buffer.from(Uint32Array.of(value).buffer)
   const field = (...parts) => {
     const bytes = Buffer.concat(parts.map((part) => Buffer.from(part)))
     return Buffer.concat([le32(bytes.length), bytes])
   }
-  const digest = hash('test', path)
   const data = Buffer.concat([field('sha256:\0', digest), field(`${path}\0`)])
   const templateHash = violation ? Buffer.alloc(20) : createHash('sha1').update(data).digest()
   return { digest, data, bytes: Buffer.concat([le32(10), templateHash, field('ima-ng'), field(data)]) }
