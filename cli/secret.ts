@@ -3,6 +3,7 @@ import { Writable } from 'node:stream'
 import { stripVTControlCharacters } from 'node:util'
 import { InvalidError } from '../crypto/errors.ts'
 import { readTextFile } from '../network/text-file.ts'
+import { warn } from './output.ts'
 
 const maxSecretBytes = 4096
 
@@ -37,9 +38,12 @@ async function find({ what, variable, file, confirm }: SecretSource): Promise<st
   if (file === undefined && inEnvironment) return inEnvironment
   const path = file ?? process.env[`${variable}_FILE`]
   if (path) {
-    // What an editor or a terminal adds unseen must not become part of a passphrase that will later be typed.
+    // Blank lines and a terminal's colours must not become part of a passphrase that will later be typed.
     const text = await readTextFile(path, `the file with ${what}`, { maxBytes: maxSecretBytes })
-    return stripVTControlCharacters(text).trim()
+    const lines = stripVTControlCharacters(text).split('\n')
+    const secret = lines.filter((line) => line.trim()).join('\n')
+    if (secret !== secret.trim()) warn(`${what} in ${path} starts or ends with a space. In a passphrase, that counts.`)
+    return secret
   }
   if (!process.stdin.isTTY) {
     throw new InvalidError(`${what} is needed. Set ${variable}, name a file in ${variable}_FILE, or use a terminal.`)

@@ -84,14 +84,18 @@ test('a duration reads back as it was written, and a spelling with two meanings 
   assert.throws(() => parseSize('2.048'), /not a size/)
 })
 
-test('a passphrase file gives what would be typed, whatever an editor put around it', async (t) => {
+test('a passphrase file gives what would be typed, and a space at its end gets a warning', async (t) => {
   const folder = mkdtempSync(join(tmpdir(), 'strew-secret-'))
   t.after(() => rmSync(folder, { recursive: true }))
   const file = join(folder, 'passphrase')
-  for (const text of ['a  b', '\ufeffa  b \r\n', '\n\na  b\n   \n', '\x1b[32ma  b\x1b[0m\n']) {
+  for (const text of ['a  b', '\ufeffa  b\r\n', '\n\na  b\n   \n', '\x1b[32ma  b\x1b[0m\n']) {
     writeFileSync(file, text)
     assert.equal(await readSecret({ what: 'it', variable: 'STREW_UNSET', file }), 'a  b')
   }
+  const written = t.mock.method(process.stderr, 'write', () => true)
+  writeFileSync(file, 'a  b \r\n')
+  assert.equal(await readSecret({ what: 'it', variable: 'STREW_UNSET', file }), 'a  b ')
+  assert.match(written.mock.calls[0].arguments[0], /ends with a space/)
 })
 
 test('a setting that was pasted with a no-break space says so', () => {
