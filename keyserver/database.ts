@@ -16,6 +16,8 @@ const migrations = [
     vault TEXT NOT NULL, device TEXT NOT NULL, epoch INTEGER NOT NULL, period INTEGER NOT NULL, record BLOB NOT NULL,
     UNIQUE (vault, device, epoch, period)
   ) STRICT;`,
+  `ALTER TABLE shares ADD COLUMN retained_until_ms INTEGER NOT NULL DEFAULT 0;
+  ALTER TABLE shares ADD COLUMN confirmed INTEGER NOT NULL DEFAULT 0;`,
 ]
 
 export async function openDatabase({ disk, journal }: PeerSurroundings): Promise<Database> {

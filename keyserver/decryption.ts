@@ -8,7 +8,9 @@ import type { Database } from '../network/database.ts'
 import type { Device } from '../network/device.ts'
 import { fetchCodewords } from '../network/keys/codewords.ts'
 import { accessRecord, keyMethods, maxAccessPage } from '../network/keys/protocol.ts'
+import { entryRecord } from '../network/log/entry.ts'
 import { latestEpochNumber, refusalFor, roleOfDevice } from '../network/log/state.ts'
+import { isRootKeyProof } from '../network/recovery/protocol.ts'
 import { type Route, route } from '../network/rpc.ts'
 import type { PeerSurroundings } from '../network/surroundings.ts'
 import type { Caller } from '../network/transport.ts'
@@ -69,6 +71,23 @@ export function decryptionRoutes(
         codewords: fetched.map(({ signed }) => signed),
         failed: failures.map(({ peer, error }) => ({ peer, reason: messageOf(error).slice(0, 200) })),
       }
+    }),
+
+    route(keyMethods.rescue, async ({ vault, seq, epoch, publicKey, proof }, { caller }) => {
+      const { owner } = await logs.admit(vault, caller, 'party', seq)
+      const device = memberDevice(vault, caller)
+      if (device.user !== owner || !isRootKeyProof(proof, owner, place.transport.self, caller.id)) {
+        throw new DeniedError("only the owner's recovery code rescues a vault")
+      }
+      const logged = logs.ledger.entryAt(vault, seq)
+      const capsule = (logged ? entryRecord.peek(logged.entry.signed).actions : [])
+        .flatMap((action) => (action.type === 'epoch' ? action.epoch.capsule : []))
+        .find((candidate) => candidate.epoch === epoch)
+      if (!capsule) throw new NotFoundError(`its log names no capsule for epoch ${epoch}`)
+      const keyShare = shares.shareUnder(vault, publicKey)
+      if (!keyShare) throw new NotFoundError('it holds no share under that key')
+      record(vault, epoch, device)
+      return { share: decryptionShare(vault, capsule.id, keyShare) }
     }),
 
     route(keyMethods.accesses, async ({ vault, skip }, { caller }) => {

@@ -28,14 +28,20 @@ export async function startKeyServer(place: PeerSurroundings): Promise<RunningRo
     if (!signal.aborted) place.journal.warn('key server upkeep failed', { reason: messageOf(error) })
   }
 
-  // A share is the only way into its epochs, so it goes on the same evidence as a piece does.
+  // A share is the only way into its epochs, so it goes on the same evidence as a piece does. That is gathered at
+  // once, since the servers that took over may be gone when a retained share's time is up. Asking for it also makes
+  // them fetch the entry, which a thief need not have told them of.
   const eraseReplacedShares = coalesce(async () => {
-    for (const { vault, publicKey } of shares.replaced()) {
+    const eraseDue = () => {
+      for (const vault of shares.eraseDue()) place.journal.info('erased a replaced share', { vault })
+    }
+    eraseDue()
+    for (const { vault, publicKey } of shares.unconfirmed()) {
       const follower = logs.follower(vault)
       if (!(await follower.isConfirmed(follower.state, signal))) continue
-      shares.erase(vault, publicKey)
+      shares.confirm(vault, publicKey)
+      eraseDue()
       if (!logs.serves(follower.state)) await place.directory.withdraw(vaultTopic(vault))
-      place.journal.info('erased a replaced share', { vault })
     }
   })
   logs.onReplaced = () => void eraseReplacedShares().catch(complain)

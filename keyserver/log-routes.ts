@@ -53,7 +53,7 @@ export function logRoutes(logs: Logs, acceptor: Acceptor, place: PeerSurrounding
 
     route(logMethods.accept, async (request, { caller }) => {
       await logs.admit(request.vault, caller, 'party', request.seq - 1)
-      return acceptor.accept(request, caller, await objectionToNewcomers(place, request.entry))
+      return acceptor.accept(request, caller, await objectionToNewcomers(place, request.vault, request.entry))
     }),
 
     route(logMethods.learn, async ({ vault, seq, decision, entry: sent }, { caller }) => {

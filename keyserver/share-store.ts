@@ -23,14 +23,14 @@ export class ShareStore {
     this.#place = place
   }
 
-  #keyFor(vault: VaultId, committee: Committee): Uint8Array {
-    return deriveKey(this.#place.diskKey, 'share at rest', vault, toHex(publicKeyOf(committee)))
+  #keyFor(vault: VaultId, publicKey: Uint8Array): Uint8Array {
+    return deriveKey(this.#place.diskKey, 'share at rest', vault, toHex(publicKey))
   }
 
   keep(vault: VaultId, committee: Committee, share: Uint8Array): void {
-    const encrypted = encrypt(this.#keyFor(vault, committee), 'key share', share, this.#place.random)
+    const encrypted = encrypt(this.#keyFor(vault, publicKeyOf(committee)), 'key share', share, this.#place.random)
     this.#database.transaction(() => {
-      const insert = "INSERT OR IGNORE INTO shares VALUES (?, ?, ?, ?, 'dealt')"
+      const insert = "INSERT OR IGNORE INTO shares VALUES (?, ?, ?, ?, 'dealt', 0, 0)"
       this.#database.run(insert, vault, publicKeyOf(committee), committee.servers.join(), encrypted)
       const oldest =
         "SELECT rowid FROM shares WHERE vault = ? AND stage = 'dealt' ORDER BY rowid DESC LIMIT -1 OFFSET ?"
@@ -39,9 +39,15 @@ export class ShareStore {
   }
 
   shareFor({ id, committee }: VaultState): Uint8Array | undefined {
-    const sql = 'SELECT share FROM shares WHERE vault = ? AND public_key = ?'
-    const row = this.#database.get<{ share: Uint8Array }>(sql, id, publicKeyOf(committee))
-    return row && decrypt(this.#keyFor(id, committee), 'key share', row.share)
+    return this.shareUnder(id, publicKeyOf(committee))
+  }
+
+  /** A replaced share is given only for as long as it is retained. */
+  shareUnder(vault: VaultId, publicKey: Uint8Array): Uint8Array | undefined {
+    const sql =
+      "SELECT share FROM shares WHERE vault = ? AND public_key = ? AND (stage != 'replaced' OR retained_until_ms > ?)"
+    const row = this.#database.get<{ share: Uint8Array }>(sql, vault, publicKey, this.#place.clock.now())
+    return row && decrypt(this.#keyFor(vault, publicKey), 'key share', row.share)
   }
 
   has({ id, committee }: VaultState): boolean {
@@ -56,22 +62,34 @@ export class ShareStore {
   }
 
   /** Marks which share the log now uses. */
-  follow({ id, committee, removal }: VaultState): void {
+  follow({ id, head, committee, removal, retained }: VaultState): void {
     const current = removal?.purged ? null : publicKeyOf(committee)
-    const others =
-      "UPDATE shares SET stage = 'replaced' WHERE vault = ? AND public_key IS NOT ? AND (stage = 'current' OR ? IS NULL)"
-    this.#database.run(others, id, current, current)
+    const untilMs = retained.find(({ seq }) => seq === head.seq)?.untilMs ?? 0
+    // A thief can bring a retained key back into use. Replacing it again must not cut its time short.
+    const others = `UPDATE shares
+      SET stage = 'replaced', confirmed = 0, retained_until_ms = iif(?2 IS NULL, 0, max(retained_until_ms, ?3))
+      WHERE vault = ?1 AND public_key IS NOT ?2 AND (stage = 'current' OR ?2 IS NULL)`
+    this.#database.run(others, id, current, untilMs)
     this.#database.run("UPDATE shares SET stage = 'current' WHERE vault = ? AND public_key = ?", id, current)
   }
 
-  /** The public keys of the shares that the log no longer uses. */
-  replaced(): { vault: VaultId; publicKey: Uint8Array }[] {
-    return this.#database.all("SELECT vault, public_key AS publicKey FROM shares WHERE stage = 'replaced'")
+  /** The shares that the log no longer uses, where the key servers have yet to confirm that. */
+  unconfirmed(): { vault: VaultId; publicKey: Uint8Array }[] {
+    return this.#database.all(
+      "SELECT vault, public_key AS publicKey FROM shares WHERE stage = 'replaced' AND NOT confirmed",
+    )
   }
 
-  erase(vault: VaultId, publicKey: Uint8Array): void {
-    this.#database.run("DELETE FROM shares WHERE vault = ? AND public_key = ? AND stage = 'replaced'", vault, publicKey)
+  confirm(vault: VaultId, publicKey: Uint8Array): void {
+    this.#database.run('UPDATE shares SET confirmed = 1 WHERE vault = ? AND public_key = ?', vault, publicKey)
+  }
+
+  /** Erases the shares whose replacement is confirmed and whose time is up. Returns the vault of each. */
+  eraseDue(): VaultId[] {
+    const sql = "DELETE FROM shares WHERE stage = 'replaced' AND confirmed AND retained_until_ms <= ? RETURNING vault"
+    const erased = this.#database.all<{ vault: VaultId }>(sql, this.#place.clock.now())
     // The write-ahead log still holds the page as it was.
-    this.#database.get('PRAGMA wal_checkpoint(TRUNCATE)')
+    if (erased.length > 0) this.#database.get('PRAGMA wal_checkpoint(TRUNCATE)')
+    return erased.map(({ vault }) => vault)
   }
 }

@@ -9,6 +9,7 @@ import { createVault, settle, type VaultOptions } from './create-vault.ts'
 import { findVaults } from './find-vaults.ts'
 import { OpenVault } from './open-vault.ts'
 import { checkVaultName } from './paths.ts'
+import type { RescueOptions, RescueReport } from './rescue/rescue.ts'
 import { type Session, startSession, type Warning } from './session.ts'
 import { type RemoveOptions, removeVault, restoreVault } from './upkeep/retention.ts'
 import { Vault, type VaultInfo } from './vault.ts'
@@ -105,6 +106,14 @@ export class Client implements AsyncDisposable {
     return restoreVault(vault.open)
   }
 
+  /**
+   * Takes a vault that this user owns back to before a theft. `label` is its ID, or the name that it was created with:
+   * a spoiled vault may not open, so `vault` cannot be relied on to find it.
+   */
+  async rescueVault(label: string, options: RescueOptions): Promise<RescueReport> {
+    return (await import('./rescue/rescue.ts')).rescueVault(this.session, (id) => this.byId(id).open, label, options)
+  }
+
   /** The vaults that this user owns or is a member of. `removed` adds those that wait to be purged. */
   async listVaults({ removed = false } = {}): Promise<ListedVault[]> {
     const { failures } = await this.#refresh()
@@ -136,7 +145,7 @@ export class Client implements AsyncDisposable {
   /** The vault that has this name now, even if the one that had it when this device last looked was removed. */
   async currentVault(label: string): Promise<Vault> {
     const vault = await this.vault(label)
-    const { removal } = await vault.open.log.sync()
+    const { removal } = await vault.open.syncLog()
     const current = removal ? await this.vault(label) : vault
     await current.open.readEntries()
     return current

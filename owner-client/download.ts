@@ -12,6 +12,7 @@ import { stripesPerWindow } from '../network/pieces/protocol.ts'
 import { prefetch } from '../network/turns.ts'
 import type { Extent } from './content.ts'
 import type { OpenVault } from './open-vault.ts'
+import { rescueAdvice } from './rescue/advice.ts'
 
 const spansAhead = 6
 /** Ranges that lie this many blocks apart, or closer, are fetched together. */
@@ -71,7 +72,9 @@ class Download {
     for (const { segment, offset, length } of extents) {
       const { shape, segment: described } = this.#reader(segment)
       if (offset + length > described.size)
-        throw new DamagedError(`the file's writer named bytes that segment ${segment} lacks`)
+        throw new DamagedError(
+          `the file's writer named bytes that segment ${segment} lacks.\n${rescueAdvice(this.#vault.id)}`,
+        )
       const { k, textBytes } = shape
       // A short range is cut at each stripe's end, so that it costs only the blocks that it touches.
       const windowBlocks = k * stripesPerWindow(k)

@@ -9,7 +9,7 @@ import { ForkError } from '../network/log/follower.ts'
 import { Ledger, ledgerTables } from '../network/log/ledger.ts'
 import { logMethods, maxPageBytes, maxPageEntries } from '../network/log/protocol.ts'
 import type { Outcome } from '../network/log/rules.ts'
-import { latestEpochNumber } from '../network/log/state.ts'
+import { isUndone, latestEpochNumber } from '../network/log/state.ts'
 import { formatDuration } from '../network/quantities.ts'
 import { type Failure, gather, nameOf, shortfall } from '../network/quorum.ts'
 import { call } from '../network/rpc.ts'
@@ -61,6 +61,7 @@ function inWords(vault: OpenVault, action: Action): string {
     case 'bar': return 'bar earlier devices'
     case 'epoch': return `open epoch ${action.epoch.capsule.epoch}${action.committee ? ` on ${names(action.committee.servers)}` : ''}`
     case 'store': return `store ${action.stored.length} segment${action.stored.length === 1 ? '' : 's'}`
+    case 'rescue': return `rescue: go back to before entry ${action.before}`
     case 'keep': return `keep versions for ${formatDuration(action.keepMs)}`
     case 'delegate': return action.auditor ? `delegate audits to ${names([action.auditor.peer])}` : 'dismiss the auditor'
     case 'move': return `move pieces of ${action.segment} from [${names(action.drop)}] to [${names(action.add.map(({ peer }) => peer))}]`
@@ -82,6 +83,7 @@ async function describe(
   } catch {
     actions.push('(its encrypted part is unreadable)')
   }
+  if (entry.secret && user && isUndone(vault.state, body.seq, user, body.author)) actions.push('(undone by a rescue)')
   if (changes.expire) actions.push('forget old versions')
   if (changes.relocations) actions.push('copy live data to new segments')
   const receipts = body.actions.flatMap((action) => {

@@ -33,6 +33,7 @@ export {
   recoverClient,
   setEscrow,
 } from './recovery/recover.ts'
+export type { RescueOptions, RescueReport } from './rescue/rescue.ts'
 export type { Warning } from './session.ts'
 export type { Approval } from './upkeep/approval.ts'
 export type { PruneReport } from './upkeep/prune.ts'

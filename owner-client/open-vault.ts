@@ -1,15 +1,17 @@
-import { DeniedError, messageOf, NotFoundError, present } from '../crypto/errors.ts'
+import { DamagedError, DeniedError, kindOf, messageOf, NotFoundError, present } from '../crypto/errors.ts'
 import type { PeerId, SegmentId, VaultId } from '../crypto/ids.ts'
 import { maxLeaseMs } from '../network/limits.ts'
 import type { Placement } from '../network/log/state.ts'
-import { type MemberRole, refusalFor, roleOfDevice, type VaultState } from '../network/log/state.ts'
+import { isUndone, type MemberRole, refusalFor, roleOfDevice, type VaultState } from '../network/log/state.ts'
 import { VaultLog } from '../network/log/vault-log.ts'
 import { nameOf } from '../network/quorum.ts'
 import { coalesce, Turns } from '../network/turns.ts'
 import { Catalog } from './catalog/catalog.ts'
 import { openIndex, scratchDisk } from './catalog/database.ts'
 import { replay } from './catalog/replay.ts'
+import { distrustCheckpoint, restsOnCheckpoint, startOver } from './catalog/start-over.ts'
 import { Keyring } from './keys/keyring.ts'
+import { rescueAdvice } from './rescue/advice.ts'
 import { type Session, startSession } from './session.ts'
 import { isCheckpointDue, startFromCheckpoint, writeCheckpoint } from './upkeep/checkpoint.ts'
 
@@ -46,18 +48,33 @@ export class OpenVault {
     await replay({
       catalog: this.catalog,
       keyOf: (epoch) => this.keyring.find(epoch),
+      isUndone: (seq, user, device) => isUndone(this.state, seq, user, device),
+      startOver: () => startOver(this),
       warn: (message) => this.warn(message),
     })
     this.#considerCheckpoint()
   })
 
+  /** Brings the ledger alone up to date. It needs no key. */
+  async syncLog(): Promise<VaultState> {
+    await this.log.sync().catch(async (error: unknown) => {
+      // An entry that was decided breaks no rule, unless the checkpoint that it is held against was forged.
+      if (kindOf(error) !== 'invalid' || !restsOnCheckpoint(this)) throw error
+      await distrustCheckpoint(this)
+    })
+    await startOver(this)
+    return this.state
+  }
+
   /** Brings the ledger and the catalog up to every write that was acknowledged before the call. */
   async sync(): Promise<VaultState> {
     if (!this.session.ledger.state(this.id)?.head.seq) await this.turns.take('start', () => startFromCheckpoint(this))
-    const state = await this.log.sync()
+    const state = await this.syncLog()
     if (state.removal?.purged) throw new NotFoundError('the vault was removed')
     this.require('read', 'owner', 'writer', 'reader')
     await this.readEntries()
+    if (state.epochs.length > 0 && !this.catalog.profile.name)
+      throw new DamagedError(`the key to the vault's first entries is missing.\n${rescueAdvice(this.id)}`)
     return this.state
   }
 

@@ -37,7 +37,11 @@ export function register(program: Command): void {
         `device  ${device}`,
         `vaults  ${vaults.join(', ') || '(none)'}`,
         ...(barOtherDevices
-          ? ['', 'Your other devices are barred. See what they did with `strew log VAULT` and `strew members VAULT`.']
+          ? [
+              '',
+              'Your other devices are barred. See what they did with `strew log VAULT` and `strew members VAULT`.',
+              'To undo it, run `strew vault rescue VAULT --before TIME` within 7 days of the theft.',
+            ]
           : []),
       ])
     })

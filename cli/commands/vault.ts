@@ -3,6 +3,7 @@ import { registerAbandon } from './vault/abandon.ts'
 import { registerCreate } from './vault/create.ts'
 import { registerLs } from './vault/ls.ts'
 import { registerRekey } from './vault/rekey.ts'
+import { registerRescue } from './vault/rescue.ts'
 import { registerReshare } from './vault/reshare.ts'
 import { registerRestore } from './vault/restore.ts'
 import { registerRm } from './vault/rm.ts'
@@ -19,6 +20,7 @@ export function register(program: Command): void {
     registerReshare,
     registerRekey,
     registerAbandon,
+    registerRescue,
   ])
     add(vault)
 }

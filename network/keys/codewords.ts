@@ -1,10 +1,11 @@
 import { DamagedError } from '../../crypto/errors.ts'
 import type { PeerId } from '../../crypto/ids.ts'
-import type { Signed } from '../../crypto/signature.ts'
+import type { Signed, SigningKey } from '../../crypto/signature.ts'
 import type { Codeword } from '../../crypto/threshold/formats.ts'
 import { addressOf } from '../log/protocol.ts'
 import type { VaultState } from '../log/state.ts'
 import type { Failure } from '../quorum.ts'
+import { proveRootKey } from '../recovery/protocol.ts'
 import { call, type Line } from '../rpc.ts'
 import { codewordMethods, openCodeword } from './protocol.ts'
 
@@ -24,11 +25,13 @@ export interface CodewordRequest {
   /** In the order in which to ask them. */
   holders: readonly PeerId[]
   wanted: number
+  /** The owner's, for a capsule whose threshold key was replaced. */
+  rootKey?: SigningKey | undefined
   signal?: AbortSignal | undefined
 }
 
 /** Fetches signed codewords until `wanted` holders have answered, or all have been tried. */
-export function fetchCodewords(line: Line, { state, capsuleId, holders, wanted, signal }: CodewordRequest) {
+export function fetchCodewords(line: Line, { state, capsuleId, holders, wanted, rootKey, signal }: CodewordRequest) {
   const { promise, resolve } = Promise.withResolvers<{ fetched: FetchedCodeword[]; failures: Failure[] }>()
   const fetched: FetchedCodeword[] = []
   const failures: Failure[] = []
@@ -45,7 +48,11 @@ export function fetchCodewords(line: Line, { state, capsuleId, holders, wanted, 
     }
     const cancel = line.clock.after(patienceMs, replace)
     try {
-      const request = { ...addressOf(state), capsuleId }
+      const request = {
+        ...addressOf(state),
+        capsuleId,
+        proof: rootKey && proveRootKey(rootKey, peer, line.transport.self),
+      }
       const { codeword: signed } = await call(line, peer, codewordMethods.fetch, request, {
         signal,
         timeoutMs: fetchTimeoutMs,

@@ -10,8 +10,15 @@ import {
   vaultIdSchema,
 } from '../../crypto/ids.ts'
 import { bytesOf, count, digest } from '../../crypto/record.ts'
-import { type Signed, SignedRecord, signedSchema } from '../../crypto/signature.ts'
-import { type Codeword, ciphertextBytes, codewordSchema, g1Bytes, scalarBytes } from '../../crypto/threshold/formats.ts'
+import { type Signed, SignedRecord, signatureSchema, signedSchema } from '../../crypto/signature.ts'
+import {
+  type Codeword,
+  ciphertextBytes,
+  codewordSchema,
+  g1Bytes,
+  g2Bytes,
+  scalarBytes,
+} from '../../crypto/threshold/formats.ts'
 import { maxKeyServers, maxN } from '../limits.ts'
 import { capsuleSchema, codewordReceiptSchema, committeeSchema, entrySchema } from '../log/entry.ts'
 import { addressedSchema } from '../log/protocol.ts'
@@ -67,6 +74,13 @@ export const keyMethods = {
       failed: z.array(z.object({ peer: peerIdSchema, reason: z.string().max(200) })).max(maxN),
     }),
   ),
+  /** For the owner's root key alone: a share under `publicKey`, replaced or not, of the capsule that entry `seq` logged. */
+  rescue: method(
+    'keys',
+    'rescue',
+    z.object({ vault: vaultIdSchema, seq: count, epoch: count, publicKey: bytesOf(g2Bytes), proof: signatureSchema }),
+    z.object({ share: bytesOf(g1Bytes) }),
+  ),
   accesses: method(
     'keys',
     'accesses',
@@ -86,10 +100,11 @@ export const codewordMethods = {
     }),
     z.object({ receipt: codewordReceiptSchema }),
   ),
+  /** A codeword under a replaced threshold key needs `proof` of the owner's root key. */
   fetch: method(
     'codewords',
     'fetch',
-    addressedSchema.extend({ capsuleId: digest }),
+    addressedSchema.extend({ capsuleId: digest, proof: signatureSchema.optional() }),
     z.object({ codeword: signedSchema }),
   ),
 }

@@ -4,7 +4,7 @@ import { hash } from '../../crypto/hash.ts'
 import { peerIdSchema, segmentIdSchema, userIdSchema, type VaultId, vaultIdSchema } from '../../crypto/ids.ts'
 import { bytesOf, bytesUpTo, count, digest, encodeRecord } from '../../crypto/record.ts'
 import { SignedRecord, signatureSchema, signedSchema } from '../../crypto/signature.ts'
-import { maxEntryBytes, maxEpochs, maxK, maxKeyServers, maxN, maxSegmentBytes } from '../limits.ts'
+import { maxEntryBytes, maxEpochs, maxK, maxKeyServers, maxMembers, maxN, maxSegmentBytes } from '../limits.ts'
 
 export const pointSchema = z.int().min(0).max(255)
 export const proposerSchema = z.string().regex(/^[0-9a-f]{16}$/)
@@ -80,6 +80,13 @@ export type Stored = z.infer<typeof storedSchema>
 export const delegationSchema = z.object({ peer: peerIdSchema, publicKey: bytesOf(32), grant: bytesUpTo(4096) })
 export type Delegation = z.infer<typeof delegationSchema>
 
+/** From entry `before` up to the rescue, an encrypted part counts only if one of these users or devices wrote it. */
+export const rescueSchema = z.object({
+  before: count,
+  users: z.array(userIdSchema).max(maxMembers),
+  devices: z.array(peerIdSchema).max(maxMembers),
+})
+
 const segments = z.array(segmentIdSchema)
 const codewordReceipts = z.array(codewordReceiptSchema).max(maxN)
 const action = <Type extends string, Shape extends z.ZodRawShape>(type: Type, shape: Shape) =>
@@ -92,6 +99,7 @@ const actionSchema = z.discriminatedUnion('type', [
   action('epoch', { epoch: epochSchema, receipts: codewordReceipts, committee: committeeSchema.optional() }),
   action('moveCodewords', { epoch: count, drop: peers, add: codewordReceipts }),
   action('abandon', { epoch: count }),
+  action('rescue', rescueSchema.shape),
   action('keep', { keepMs: count }),
   action('delegate', { auditor: delegationSchema.optional() }),
   action('checkpoint', { stateHash: digest }),
@@ -102,6 +110,7 @@ const actionSchema = z.discriminatedUnion('type', [
   action('renew', { segments, leaseMs: count }),
   action('refer', { segments }),
   action('retire', { segments }),
+  action('condemn', { segments }),
   action('release', { segments }),
   action('void', { segments }),
   action('move', { segment: segmentIdSchema, drop: peers, add: z.array(receiptSchema).max(maxN) }),

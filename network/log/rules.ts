@@ -36,6 +36,7 @@ const allowedWhileRemoved: Action['type'][] = [
   'restore',
   'purge',
   'bar',
+  'rescue',
   'move',
   'moveCodewords',
   'tag',
@@ -53,6 +54,7 @@ function act(draft: Draft, action: Action): void {
     case 'epoch': vaults.openEpoch(draft, action); break
     case 'moveCodewords': vaults.moveCodewords(draft, action); break
     case 'abandon': vaults.abandon(draft, action); break
+    case 'rescue': vaults.rescue(draft, action); break
     case 'keep': vaults.keep(draft, action); break
     case 'delegate': vaults.delegate(draft, action); break
     case 'checkpoint': vaults.checkpoint(draft); break
@@ -63,6 +65,7 @@ function act(draft: Draft, action: Action): void {
     case 'renew': segments.renew(draft, action); break
     case 'refer': segments.refer(draft, action); break
     case 'retire': segments.retire(draft, action); break
+    case 'condemn': segments.condemn(draft, action); break
     case 'release': segments.release(draft, action); break
     case 'void': segments.voidUploads(draft, action); break
     case 'move': segments.move(draft, action); break
@@ -108,6 +111,8 @@ export function applyFirstEntry(entry: Entry): Outcome {
     keepMs,
     segmentCount: 0,
     handovers: [],
+    retained: [],
+    rescues: [],
   }
   return { body, standing: 'owner', user: device.user, state, changed: new Map() }
 }

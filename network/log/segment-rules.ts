@@ -61,7 +61,8 @@ export function refer(draft: Draft, { segments }: ActionOf<'refer'>): void {
   for (const id of segments) {
     const segment = placed(draft, id)
     const untilMs = segment.status === 'pending' ? 0 : segment.untilMs
-    if (segment.status !== 'live') draft.changed.set(id, { ...segment, status: 'live', sinceMs: draft.timeMs, untilMs })
+    if (segment.status === 'live') continue
+    draft.changed.set(id, { ...segment, status: 'live', sinceMs: draft.timeMs, untilMs, condemnedMs: undefined })
   }
 }
 
@@ -73,12 +74,22 @@ export function retire(draft: Draft, { segments }: ActionOf<'retire'>): void {
   }
 }
 
+export function condemn(draft: Draft, { segments }: ActionOf<'condemn'>): void {
+  allow(draft, 'release segments', 'owner')
+  for (const id of segments) {
+    const segment = placed(draft, id)
+    if (segment.status === 'retired')
+      draft.changed.set(id, { ...segment, condemnedMs: segment.condemnedMs ?? draft.timeMs })
+  }
+}
+
 /**
  * Peers cannot see which files use a segment, so they cannot tell a fair release from a thief's. They can insist that
- * it was announced: a segment stays retired for the vault's `keep`, or the safety delay if that is shorter.
+ * it has been retired for the vault's `keep`, so that its versions have expired, or condemned for the safety delay.
  */
 export function releasableAtMs(state: VaultState, segment: Placement, timeMs: number): number {
-  return segment.sinceMs + Math.min(keepMsAt(state, timeMs), safetyDelayMs)
+  const { sinceMs, condemnedMs = Number.POSITIVE_INFINITY } = segment
+  return Math.min(sinceMs + keepMsAt(state, timeMs), condemnedMs + safetyDelayMs)
 }
 
 function drop(draft: Draft, id: SegmentId): void {

@@ -1,5 +1,6 @@
 import * as z from 'zod'
 import {
+  type PeerId,
   peerIdSchema,
   type SegmentId,
   segmentIdSchema,
@@ -16,6 +17,7 @@ import {
   epochSchema,
   holderSchema,
   proposerSchema,
+  rescueSchema,
   segmentSchema,
   settingsSchema,
 } from './entry.ts'
@@ -42,6 +44,9 @@ export const vaultStateSchema = z.object({
   segmentCount: count,
   /** The entries that changed the key servers. */
   handovers: z.array(count),
+  /** Threshold keys that entry `seq` replaced, and whose shares and codewords stay for a rescue until `untilMs`. */
+  retained: z.array(z.object({ seq: count, firstEpoch: count, lastEpoch: count, untilMs: count })).default([]),
+  rescues: z.array(rescueSchema.extend({ seq: count })).default([]),
   checkpointSeq: count.optional(),
   removal: z.object({ purgeAtMs: count, purged: z.boolean() }).optional(),
 })
@@ -56,6 +61,8 @@ export const placementSchema = segmentSchema.extend({
   status: z.enum(['pending', 'live', 'retired']),
   sinceMs: count,
   untilMs: count,
+  /** When the owner announced that no version uses it. */
+  condemnedMs: count.optional(),
   /** The entry that stored it. */
   seq: count,
   /** 1 when stored, and one more for each move. */
@@ -103,6 +110,24 @@ export function refusalFor(state: VaultState, caller: Caller): string {
 /** How long old versions stay, at a given time. */
 export function keepMsAt(state: VaultState, timeMs: number): number {
   return state.shorterKeep && state.shorterKeep.fromMs <= timeMs ? state.shorterKeep.keepMs : state.keepMs
+}
+
+/** Whether an epoch's threshold key was replaced, and can still be used for a rescue. */
+export function isRetained({ retained }: VaultState, epoch: number, nowMs: number): boolean {
+  return retained.some(
+    ({ firstEpoch, lastEpoch, untilMs }) => firstEpoch <= epoch && epoch <= lastEpoch && nowMs < untilMs,
+  )
+}
+
+/** Whether a rescue has set aside the encrypted part of an entry. */
+export function isUndone({ rescues }: VaultState, seq: number, user: UserId, device: PeerId | undefined): boolean {
+  return rescues.some(
+    (rescue) =>
+      rescue.before <= seq &&
+      seq < rescue.seq &&
+      !rescue.users.includes(user) &&
+      !(device && rescue.devices.includes(device)),
+  )
 }
 
 export const latestEpochNumber = (state: VaultState): number => state.epochs.at(-1)?.capsule.epoch ?? 0

@@ -57,16 +57,30 @@ function signers(draft: Draft, capsule: Capsule, receipts: readonly CodewordRece
   return receipts.map(({ peer }) => peer)
 }
 
+/**
+ * Nobody but a member can tell whether the new epoch carries the earlier keys, so the old key stays for the safety delay
+ * unless the root key approves. It stays after a rescue too, which can then be run again from another entry.
+ */
+function handOver(draft: Draft, committee: Committee): void {
+  allow(draft, 'change key servers', 'owner')
+  const { state, seq, timeMs } = draft
+  checkCommittee(state.settings, committee)
+  ensure(state.handovers.at(-1) !== seq, 'an entry changes the key servers once')
+  state.retained = state.retained.filter(({ untilMs }) => untilMs > timeMs)
+  if (!draft.approved || state.rescues.at(-1)?.seq === seq) {
+    const firstEpoch = state.epochs[0]?.capsule.epoch ?? 0
+    state.retained.push({ seq, firstEpoch, lastEpoch: latestEpochNumber(state), untilMs: timeMs + safetyDelayMs })
+  }
+  state.committee = committee
+  state.epochs = []
+  state.handovers = [...state.handovers, seq]
+}
+
 export function openEpoch(draft: Draft, { epoch, receipts, committee }: ActionOf<'epoch'>): void {
   const { state } = draft
   ensure(epoch.capsule.epoch === latestEpochNumber(state) + 1, 'epochs are numbered in order')
-  if (committee) {
-    allow(draft, 'change key servers', 'owner')
-    checkCommittee(state.settings, committee)
-    state.committee = committee
-    state.epochs = []
-    state.handovers = [...state.handovers, draft.seq]
-  } else {
+  if (committee) handOver(draft, committee)
+  else {
     allow(draft, 'write', 'owner', 'writer')
     ensure(!state.epochOpen || draft.standing === 'owner', 'a writer opens an epoch only after one was closed')
     ensure(epoch.earlierKeys.length <= maxPreviousKeyBytes, 'an epoch carries one earlier key')
@@ -99,6 +113,18 @@ export function abandon(draft: Draft, { epoch: number }: ActionOf<'abandon'>): v
   ensure(epoch, 'the first epoch under a threshold key, and those before it, are never given up')
   epoch.abandoned = true
   if (number === latestEpochNumber(state)) state.epochOpen = false
+}
+
+export function rescue(draft: Draft, { before, users, devices }: ActionOf<'rescue'>): void {
+  allow(draft, 'rescue the vault', 'owner')
+  ensure(draft.approved, 'only the recovery code rescues a vault')
+  const { state, seq } = draft
+  ensure(before > 1 && before < seq, 'a rescue goes back to an entry after the one that named the vault')
+  // Going back past an earlier rescue takes that back too.
+  state.rescues = [...state.rescues.filter((earlier) => earlier.seq < before), { seq, before, users, devices }]
+  state.checkpointSeq = undefined
+  state.removal = undefined
+  state.distrustSeq = seq
 }
 
 export function keep(draft: Draft, { keepMs }: ActionOf<'keep'>): void {

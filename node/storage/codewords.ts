@@ -9,7 +9,8 @@ import type { Database } from '../../network/database.ts'
 import { codewordMethods, codewordRecord } from '../../network/keys/protocol.ts'
 import type { Capsule, CodewordReceipt } from '../../network/log/entry.ts'
 import { codewordClaim, signCodewordReceipt } from '../../network/log/receipts.ts'
-import { latestEpochNumber, type VaultState } from '../../network/log/state.ts'
+import { isRetained, latestEpochNumber, type VaultState } from '../../network/log/state.ts'
+import { isRootKeyProof } from '../../network/recovery/protocol.ts'
 import { type Route, route } from '../../network/rpc.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
 import { hasStanding, type Views } from './views.ts'
@@ -60,11 +61,12 @@ export class Codewords {
       }),
 
       route(codewordMethods.fetch, async (request, { caller }) => {
-        const { vault, capsuleId } = request
+        const { capsuleId, proof } = request
         const checks = hasStanding(caller, 'owner', 'auditor')
         const keeps = ({ committee }: VaultState) => caller.kind === 'peer' && committee.servers.includes(caller.id)
-        await this.#views.admit(request, caller, (state) => keeps(state) || checks(state))
-        return { codeword: this.#load(vault, capsuleId) }
+        const state = await this.#views.admit(request, caller, (view) => keeps(view) || checks(view))
+        const rescues = proof && isRootKeyProof(proof, state.owner, this.#place.transport.self, caller.id)
+        return { codeword: this.#load(state.id, capsuleId, rescues ? 0 : (state.epochs[0]?.capsule.epoch ?? 0)) }
       }),
     ]
   }
@@ -110,9 +112,9 @@ export class Codewords {
     return signCodewordReceipt(identity, vault, capsule)
   }
 
-  #load(vault: VaultId, capsuleId: Uint8Array): Signed {
-    const sql = 'SELECT codeword FROM codewords WHERE vault = ? AND capsule = ?'
-    const row = this.#database.get<{ codeword: Uint8Array }>(sql, vault, capsuleId)
+  #load(vault: VaultId, capsuleId: Uint8Array, firstEpoch: number): Signed {
+    const sql = 'SELECT codeword FROM codewords WHERE vault = ? AND capsule = ? AND epoch >= ?'
+    const row = this.#database.get<{ codeword: Uint8Array }>(sql, vault, capsuleId, firstEpoch)
     if (!row) throw new NotFoundError('it does not have the codeword')
     return decodeRecord(
       signedSchema,
@@ -125,15 +127,14 @@ export class Codewords {
     return this.#database.all<{ vault: VaultId }>('SELECT DISTINCT vault FROM codewords').map(({ vault }) => vault)
   }
 
-  /** The capsules that lost their epoch to another, or whose threshold key was replaced. */
+  /** The capsules that lost their epoch to another, or whose threshold key was replaced and is not retained. */
   obsolete(state: VaultState): Uint8Array[] {
     const named = new Set(state.epochs.map(({ capsule }) => toHex(capsule.id)))
+    const isPast = (epoch: number) =>
+      epoch <= latestEpochNumber(state) && !isRetained(state, epoch, this.#place.clock.now())
     return this.#database
       .all<{ capsule: Uint8Array; epoch: number }>('SELECT capsule, epoch FROM codewords WHERE vault = ?', state.id)
-      .filter(
-        ({ capsule, epoch }) =>
-          state.removal?.purged || (epoch <= latestEpochNumber(state) && !named.has(toHex(capsule))),
-      )
+      .filter(({ capsule, epoch }) => state.removal?.purged || (isPast(epoch) && !named.has(toHex(capsule))))
       .map(({ capsule }) => capsule)
   }
 

@@ -1,6 +1,13 @@
 import * as z from 'zod'
 import { messageOf, present } from '../../crypto/errors.ts'
-import { type SegmentId, segmentIdSchema, userIdSchema } from '../../crypto/ids.ts'
+import {
+  type PeerId,
+  peerIdSchema,
+  type SegmentId,
+  segmentIdSchema,
+  type UserId,
+  userIdSchema,
+} from '../../crypto/ids.ts'
 import { bytesUpTo, count, decodeRecord, encodeRecord } from '../../crypto/record.ts'
 import type { Database } from '../../network/database.ts'
 import { maxEntryBytes, maxFileBytes, maxSegmentBytes } from '../../network/limits.ts'
@@ -8,6 +15,7 @@ import type { Entry } from '../../network/log/entry.ts'
 import type { Outcome } from '../../network/log/rules.ts'
 import { keepMsAt, latestEpochNumber } from '../../network/log/state.ts'
 import { type Content, type Extent, joinContent, sizeOf } from '../content.ts'
+import { rescueAdvice } from '../rescue/advice.ts'
 import { Catalog, versionOf } from './catalog.ts'
 import { type Changes, type ChunkList, chunkHashBytes, openChanges, type Relocation } from './changes.ts'
 
@@ -18,6 +26,7 @@ const unreadSchema = z.object({
   timeMs: count,
   keepMs: count,
   author: userIdSchema,
+  device: peerIdSchema.optional(),
   byOwner: z.boolean(),
   referred: z.array(segmentIdSchema),
   stored: z.array(segmentIdSchema),
@@ -25,11 +34,17 @@ const unreadSchema = z.object({
 })
 type Unread = z.infer<typeof unreadSchema>
 
+/** The first entry has no encrypted part. A row in its place says that a rescue has outdated the catalog. */
+export const rescueMarkSeq = 0
+
 /** Notes what an entry means for the catalog, inside the transaction that appends it to the ledger. */
 export function noteEntry(database: Database, { body, state, standing, user, changed }: Outcome, entry: Entry): void {
   const catalog = new Catalog(database, state.id)
   for (const segment of changed.values()) if (segment.status === 'gone') catalog.forgetChunksIn(segment.id)
   if (state.removal?.purged) catalog.clear()
+  if (body.actions.some(({ type }) => type === 'rescue')) {
+    database.run("INSERT OR REPLACE INTO unread VALUES (?, ?, x'')", state.id, rescueMarkSeq)
+  }
   if (!entry.secret || !user) return
   const { seq, timeMs, actions } = body
   const unread: Unread = {
@@ -38,6 +53,7 @@ export function noteEntry(database: Database, { body, state, standing, user, cha
     timeMs,
     keepMs: keepMsAt(state, timeMs),
     author: user,
+    device: body.author,
     byOwner: standing === 'owner',
     referred: actions.flatMap((action) => (action.type === 'refer' ? action.segments : [])),
     stored: actions.flatMap((action) =>
@@ -52,34 +68,50 @@ export interface Replay {
   catalog: Catalog
   /** Undefined for an epoch whose writer made its capsule so that it never opens. */
   keyOf(epoch: number): Promise<Uint8Array | undefined>
+  isUndone(seq: number, user: UserId, device: PeerId | undefined): boolean
+  /** Empties the catalog, and makes every entry wait again. */
+  startOver(): Promise<void>
   warn(message: string): void
 }
 
 /** Applies the waiting entries to the catalog, in order. Every member skips the same malformed ones. */
-export async function replay({ catalog, keyOf, warn }: Replay): Promise<void> {
+export async function replay({ catalog, keyOf, isUndone, startOver, warn }: Replay): Promise<void> {
   const { database, vault } = catalog
-  for (;;) {
-    const row = database.get<{ entry: Uint8Array }>(
-      'SELECT entry FROM unread WHERE vault = ? ORDER BY seq LIMIT 1',
+  const next = () =>
+    database.get<{ seq: number; entry: Uint8Array }>(
+      'SELECT seq, entry FROM unread WHERE vault = ? ORDER BY seq LIMIT 1',
       vault,
     )
+  const finish = (unread: Unread, changes: Changes) =>
+    database.transaction(() => {
+      // Another process on this home folder may have been quicker, or have started over.
+      if (next()?.seq !== unread.seq) return
+      database.run('DELETE FROM unread WHERE vault = ? AND seq = ?', vault, unread.seq)
+      if (!isUndone(unread.seq, unread.author, unread.device)) apply(catalog, unread, changes)
+    })
+  for (;;) {
+    const row = next()
     if (!row) return
+    if (row.seq === rescueMarkSeq) {
+      await startOver()
+      continue
+    }
     const unread = decodeRecord(unreadSchema, row.entry, 'an entry in the index')
+    if (isUndone(unread.seq, unread.author, unread.device)) {
+      finish(unread, {})
+      continue
+    }
     const key = await keyOf(unread.epoch)
     let changes: Changes = {}
     try {
       changes = openChanges(present(key, "its epoch's key"), unread.secret)
     } catch (error) {
       // Even one that claims a newer format: that would show in the public part, or any writer could stop every member.
-      warn(
-        `entry ${unread.seq} by ${unread.author} is unreadable, and is skipped: ${key ? messageOf(error) : 'its epoch never opens'}`,
-      )
+      const reason = key ? messageOf(error) : 'its epoch never opens'
+      const advice = key && unread.byOwner ? `\n${rescueAdvice(vault)}` : ''
+      warn(`entry ${unread.seq} by ${unread.author} is unreadable, and is skipped: ${reason}${advice}`)
     }
-    database.transaction(() => {
-      // Another process on this home folder may have been quicker.
-      if (database.run('DELETE FROM unread WHERE vault = ? AND seq = ?', vault, unread.seq) > 0)
-        apply(catalog, unread, changes)
-    })
+    finish(unread, changes)
   }
 }
 

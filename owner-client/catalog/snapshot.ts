@@ -1,9 +1,10 @@
 import { deflateRawSync } from 'node:zlib'
 import * as z from 'zod'
 import { asBuffer } from '../../crypto/bytes.ts'
-import { DamagedError, present } from '../../crypto/errors.ts'
+import { DamagedError, messageOf, present, StrewError } from '../../crypto/errors.ts'
 import { segmentIdSchema, userIdSchema } from '../../crypto/ids.ts'
 import { bytesOf, count, decodeRecord, encodeRecord } from '../../crypto/record.ts'
+import { isDatabaseDamage } from '../../network/database.ts'
 import { decidedSchema } from '../../network/log/ballots.ts'
 import type { Ledger } from '../../network/log/ledger.ts'
 import { placementSchema, vaultStateSchema } from '../../network/log/state.ts'
@@ -98,9 +99,21 @@ export function takeSnapshot(ledger: Ledger, catalog: Catalog): Uint8Array | und
 
 /** Starts an empty ledger and catalog from a snapshot that has been verified. Returns whether they were empty. */
 export function loadSnapshot(ledger: Ledger, catalog: Catalog, snapshot: Uint8Array): boolean {
+  try {
+    return adoptPages(ledger, catalog, snapshot)
+  } catch (error) {
+    // The owner's signature does not make it well-formed: it may be a thief's.
+    if (error instanceof StrewError || isDatabaseDamage(error)) throw error
+    throw new DamagedError(`the snapshot does not load: ${messageOf(error)}`)
+  }
+}
+
+function adoptPages(ledger: Ledger, catalog: Catalog, snapshot: Uint8Array): boolean {
   const pages = unframed(snapshot)
   const { state, last, profile } = decodeRecord(headSchema, pages.next().value ?? snapshot, 'the snapshot')
   if (state.id !== catalog.vault) throw new DamagedError('the snapshot is of another vault')
+  // A ledger that lacks entry 1 is known by that to rest on a snapshot.
+  if (state.head.seq < 2) throw new DamagedError('the snapshot is of an empty vault')
   function* placements() {
     for (const bytes of pages) {
       const page = decodeRecord(pageSchema, bytes, 'the snapshot')

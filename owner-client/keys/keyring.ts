@@ -8,6 +8,7 @@ import { bytesOf, count, decodeRecord, encodeRecord } from '../../crypto/record.
 import { type Epoch, latestEpochNumber, type VaultState } from '../../network/log/state.ts'
 import { Turns } from '../../network/turns.ts'
 import type { OpenVault } from '../open-vault.ts'
+import { rescueAdvice } from '../rescue/advice.ts'
 import { openEpoch } from './open-epoch.ts'
 
 const earlierKeysSchema = z.array(z.object({ epoch: count, key: bytesOf(32) }))
@@ -19,6 +20,16 @@ export function wrapKeys(key: Uint8Array, earlier: EarlierKeys, random: Random):
   return encrypt(key, 'earlier keys', encodeRecord(earlier), random)
 }
 
+/** None, where they were wrapped wrongly. */
+export function unwrapKeys(key: Uint8Array, wrapped: Uint8Array): EarlierKeys {
+  try {
+    return decodeRecord(earlierKeysSchema, decrypt(key, 'earlier keys', wrapped), 'earlier keys')
+  } catch (error) {
+    if (!(error instanceof StrewError)) throw error
+    return []
+  }
+}
+
 /** A vault's epoch keys. They live in this process's memory alone. */
 export class Keyring {
   readonly #vault: OpenVault
@@ -26,6 +37,8 @@ export class Keyring {
   readonly #keys = new Map<string, Uint8Array>()
   /** The epochs before the present threshold key. The owner wrapped their keys when dealing it. */
   readonly #inherited = new Map<number, Uint8Array>()
+  /** The last rescue when `#inherited` was filled. What a thief wrapped before it may be junk. */
+  #rescueSeq: number | undefined
   readonly #unwrapped = new Set<number>()
   readonly #neverOpen = new Set<number>()
   readonly #turns = new Turns<'open'>()
@@ -40,8 +53,12 @@ export class Keyring {
 
   async key(epoch: number): Promise<Uint8Array> {
     const key = await this.find(epoch)
-    if (!key) throw new DamagedError(`the writer who opened epoch ${epoch} made its capsule wrongly, and it has no key`)
-    return key
+    if (key) return key
+    const { id, state } = this.#vault
+    const cause = state.epochs.some(({ capsule }) => capsule.epoch === epoch)
+      ? `the writer who opened epoch ${epoch} made its capsule wrongly, and it has no key`
+      : `a reshare left out the key of epoch ${epoch}`
+    throw new DamagedError(`${cause}.\n${rescueAdvice(id)}`)
   }
 
   /** Undefined for an epoch that never opens. */
@@ -86,7 +103,12 @@ export class Keyring {
     return this.#keys.get(epoch.keyCheck.join())
   }
 
-  #known({ epochs }: VaultState, number: number): Uint8Array | undefined {
+  #known({ epochs, rescues }: VaultState, number: number): Uint8Array | undefined {
+    if (this.#rescueSeq !== rescues.at(-1)?.seq) {
+      this.#rescueSeq = rescues.at(-1)?.seq
+      this.#inherited.clear()
+      this.#unwrapped.clear()
+    }
     const first = epochs[0]?.capsule.epoch ?? 0
     const lookUp = () => {
       const epoch = epochs[number - first]
@@ -100,17 +122,9 @@ export class Keyring {
     const key = this.#keyOf(epoch)
     if (!key || this.#unwrapped.has(epoch.capsule.epoch)) return
     this.#unwrapped.add(epoch.capsule.epoch)
-    try {
-      for (const earlier of decodeRecord(
-        earlierKeysSchema,
-        decrypt(key, 'earlier keys', epoch.earlierKeys),
-        'earlier keys',
-      )) {
-        if (byOwner) this.#inherited.set(earlier.epoch, earlier.key)
-        else this.add(earlier.key)
-      }
-    } catch (error) {
-      if (!(error instanceof StrewError)) throw error
+    for (const earlier of unwrapKeys(key, epoch.earlierKeys)) {
+      if (byOwner) this.#inherited.set(earlier.epoch, earlier.key)
+      else this.add(earlier.key)
     }
   }
 }

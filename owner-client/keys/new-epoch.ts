@@ -71,18 +71,24 @@ async function spread(vault: OpenVault, state: VaultState, capsule: Capsule, cip
   return receipts
 }
 
-/**
- * Makes the next epoch's capsule and has storage peers combine it. With a `committee`, the epoch opens under a new
- * threshold key, and carries every earlier key, since the old capsules die with the old shares.
- */
-export async function prepareEpoch(vault: OpenVault, state: VaultState, committee?: Committee) {
-  const { random } = vault.session
-  const latest = latestEpochNumber(state)
+async function earlierKeysOf(vault: OpenVault, latest: number, wanted: number): Promise<EarlierKeys> {
   const earlier: EarlierKeys = []
-  for (let epoch = latest; epoch > 0 && (committee || earlier.length === 0); epoch--) {
+  for (let epoch = latest; epoch > 0 && earlier.length < wanted; epoch--) {
     const key = await vault.keyring.find(epoch)
     if (key) earlier.push({ epoch, key })
   }
+  return earlier
+}
+
+/**
+ * Makes the next epoch's capsule and has storage peers combine it. With a `committee`, the epoch opens under a new
+ * threshold key, and carries every earlier key, since the old capsules die with the old shares. A rescue brings
+ * those keys as `rescued`.
+ */
+export async function prepareEpoch(vault: OpenVault, state: VaultState, committee?: Committee, rescued?: EarlierKeys) {
+  const { random } = vault.session
+  const latest = latestEpochNumber(state)
+  const earlier = rescued ?? (await earlierKeysOf(vault, latest, committee ? latest : 1))
   const { commitments } = committee ?? state.committee
   const { makeCapsule } = await import('../../crypto/threshold/capsule.ts')
   const { id, key, ciphertexts } = makeCapsule(vault.id, present(commitments[0]), commitments.length, random)

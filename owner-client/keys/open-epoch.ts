@@ -6,6 +6,7 @@ import type { Epoch, VaultState } from '../../network/log/state.ts'
 import { type Failure, gather, shortfall } from '../../network/quorum.ts'
 import { call } from '../../network/rpc.ts'
 import type { OpenVault } from '../open-vault.ts'
+import { rescueAdvice } from '../rescue/advice.ts'
 
 /**
  * Opens an epoch's capsule with the first shares and codewords that come. If those fail, it asks for all that there
@@ -65,21 +66,26 @@ export async function openEpoch(vault: OpenVault, state: VaultState, epoch: Epoc
 
   const blame = (peers: Set<PeerId>, what: string): Failure[] =>
     [...peers].map((peer) => ({ peer, error: new DamagedError(`its ${what} does not verify`) }))
+  const advised = (error: Error) => Object.assign(error, { message: `${error.message}\n${rescueAdvice(vault.id)}` })
   if (opening.lacking === 'shares') {
     const all = [...failures.filter(({ peer }) => !shares.has(peer)), ...blame(wrongServers, 'share')]
     const reached = shares.size - wrongServers.size
-    throw shortfall(session.directory, {
+    const error = shortfall(session.directory, {
       wanted: 'key servers needed gave a share',
       needed: threshold,
       reached,
       failures: all,
     })
+    const wasReshared = state.retained.some(({ untilMs }) => untilMs > session.clock.now())
+    throw wasReshared && error.kind !== 'denied' ? advised(error) : error
   }
   const absent = [...holderFailures].filter(([peer]) => !codewords.has(peer)).map(([peer, error]) => ({ peer, error }))
-  throw shortfall(session.directory, {
-    wanted: `storage peers needed gave a usable codeword of epoch ${number}'s key`,
-    needed: threshold,
-    reached: Math.min(threshold - 1, codewords.size - wrongHolders.size),
-    failures: [...absent, ...blame(wrongHolders, 'codeword')],
-  })
+  throw advised(
+    shortfall(session.directory, {
+      wanted: `storage peers needed gave a usable codeword of epoch ${number}'s key`,
+      needed: threshold,
+      reached: Math.min(threshold - 1, codewords.size - wrongHolders.size),
+      failures: [...absent, ...blame(wrongHolders, 'codeword')],
+    }),
+  )
 }

@@ -7,6 +7,7 @@ import { isBarred, roleOfUser } from '../../network/log/state.ts'
 import { describeFailures, type Failure } from '../../network/quorum.ts'
 import { Budget } from '../../network/turns.ts'
 import { announce } from '../announce.ts'
+import { distrustCheckpoint } from '../catalog/start-over.ts'
 import type { Client } from '../client.ts'
 import type { OpenVault } from '../open-vault.ts'
 import { listEveryVault, unaccountedFor } from './every-vault.ts'
@@ -16,6 +17,7 @@ const vaultsBarredAtOnce = 8
 /** Returns the storage peers that could not be told, or undefined if the user has no part in the vault any more. */
 async function barIn(vault: OpenVault, bar: Signed): Promise<Failure[] | undefined> {
   const { user, generation } = barRecord.peek(bar)
+  await distrustCheckpoint(vault)
   const state = await vault.log.sync()
   if (state.removal?.purged || !roleOfUser(state, user)) return undefined
   await vault.log.append((current) => {

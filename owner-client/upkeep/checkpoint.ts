@@ -50,6 +50,7 @@ export async function writeCheckpoint(vault: OpenVault, signal?: AbortSignal): P
     const actions: Action[] = [
       { type: 'refer', segments: segmentsOf(content) },
       { type: 'retire', segments: before },
+      { type: 'condemn', segments: before },
       { type: 'checkpoint', stateHash },
     ]
     return { actions, changes: { profile: { snapshot: content } } }

@@ -1,3 +1,4 @@
+import type { SegmentId } from '../../crypto/ids.ts'
 import { latestEpochNumber } from '../../network/log/state.ts'
 import { sizeOf } from '../content.ts'
 import { writableEpoch } from '../keys/new-epoch.ts'
@@ -22,8 +23,11 @@ export async function rekey(vault: OpenVault, options: Approval & LocalOptions):
   await vault.sync()
   vault.require('rekey', 'owner')
   const approver = await approverOf(vault, options)
+  // A rescue can bring back versions whose segments are gone.
+  const isOlder = (id: SegmentId, epoch: number) =>
+    (vault.session.ledger.placement(vault.id, id)?.epoch ?? epoch) < epoch
   const before = (epoch: number) =>
-    [...usedRanges(vault.catalog)].filter(([id]) => vault.placement(id).epoch < epoch).map(([, ranges]) => ranges)
+    [...usedRanges(vault.catalog)].filter(([id]) => isOlder(id, epoch)).map(([, ranges]) => ranges)
   const { number: epoch } = await writableEpoch(vault, before(latestEpochNumber(vault.state)).length === 0)
 
   let bytes = 0
@@ -33,7 +37,7 @@ export async function rekey(vault: OpenVault, options: Approval & LocalOptions):
     await relocate(vault, old, options)
     bytes += sizeOf(old.flat())
   }
-  if (vault.catalog.profile.snapshot?.some(({ segment }) => vault.placement(segment).epoch < epoch)) {
+  if (vault.catalog.profile.snapshot?.some(({ segment }) => isOlder(segment, epoch))) {
     await writeCheckpoint(vault, options.signal)
   }
   return { epoch, bytes, ...(await releaseUnused(vault, approver, options.signal)) }

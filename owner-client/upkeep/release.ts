@@ -28,6 +28,7 @@ function survey(vault: OpenVault, state: VaultState, timeMs: number, approved: b
   const ids = {
     refer: [] as SegmentId[],
     retire: [] as SegmentId[],
+    condemn: [] as SegmentId[],
     release: [] as SegmentId[],
     void: [] as SegmentId[],
   }
@@ -47,22 +48,40 @@ function survey(vault: OpenVault, state: VaultState, timeMs: number, approved: b
       continue
     }
     const isCurrent = snapshot.has(id) || catalog.currentUses(id) > 0
-    if (isCurrent !== (status === 'live')) note(isCurrent ? 'refer' : 'retire')
+    const isUsed = isCurrent || catalog.usedBytes(id) > 0
+    // Only a thief condemns what is used, and a reference takes that back.
+    const revives = status === 'retired' && (isCurrent || (isUsed && segment.condemnedMs !== undefined))
+    if (revives) note('refer')
+    if (!isCurrent && (revives || status === 'live')) note('retire')
     // A lease on it means that an upload in parts counts on its bytes.
-    if (isCurrent || catalog.usedBytes(id) > 0 || segment.untilMs > timeMs) continue
-    const dueMs = releasableAtMs(state, status === 'live' ? { ...segment, sinceMs: timeMs } : segment, timeMs)
+    if (isUsed || segment.untilMs > timeMs) continue
+    const sinceMs = status === 'live' ? timeMs : segment.sinceMs
+    const dueMs = releasableAtMs(state, { ...segment, sinceMs, condemnedMs: segment.condemnedMs ?? timeMs }, timeMs)
     if (approved || dueMs <= timeMs) {
       note('release')
       tally.freedBytes += size
     } else {
+      if (segment.condemnedMs === undefined) note('condemn')
       tally.waitingBytes += size
       tally.waitingUntilMs = Math.max(tally.waitingUntilMs ?? 0, dueMs)
     }
   }
-  const actions = (['refer', 'retire', 'release', 'void'] as const).map(
+  const actions = (['refer', 'retire', 'condemn', 'release', 'void'] as const).map(
     (type) => ({ type, segments: ids[type] }) satisfies Action,
   )
   return { actions: actions.filter(({ segments }) => segments.length > 0), tally }
+}
+
+/** Brings each segment's status in line with the catalog, and gives up none. */
+export async function correctStatuses(vault: OpenVault, signal?: AbortSignal): Promise<void> {
+  const propose = async (state: VaultState, timeMs: number) => {
+    await vault.readEntries()
+    const actions = survey(vault, state, timeMs, false).actions.filter(
+      ({ type }) => type === 'refer' || type === 'retire',
+    )
+    return actions.length > 0 ? { actions } : undefined
+  }
+  while ((await vault.log.append(propose, signal)) !== undefined);
 }
 
 /**

@@ -1,6 +1,7 @@
 import { InvalidError } from '../../crypto/errors.ts'
 import type { PeerId } from '../../crypto/ids.ts'
 import { maxKeyServers } from '../../network/limits.ts'
+import type { Committee } from '../../network/log/entry.ts'
 import { addressOf } from '../../network/log/protocol.ts'
 import { latestEpochNumber } from '../../network/log/state.ts'
 import { flawIn } from '../../network/log/vault-rules.ts'
@@ -9,24 +10,21 @@ import { announce } from '../announce.ts'
 import { dealToKeyServers } from '../keys/deal.ts'
 import { prepareEpoch } from '../keys/new-epoch.ts'
 import type { OpenVault } from '../open-vault.ts'
+import { type Approval, approverOf } from './approval.ts'
 
-export interface ReshareOptions {
+/** With the recovery code the old shares are erased at once, and otherwise after the safety delay. */
+export interface ReshareOptions extends Approval {
   /** Key servers to give up, by peer ID or name. One that does not answer is replaced in any case. */
   replace?: readonly string[] | undefined
   threshold?: { t: number; m: number } | undefined
 }
 
-/**
- * Deals a fresh threshold key and opens an epoch under it. One entry makes the change, and it is written only when
- * every new server has its share and the log, so a crash at any step leaves the old servers in charge, or the new.
- */
-export async function reshare(vault: OpenVault, { replace = [], threshold }: ReshareOptions): Promise<PeerId[]> {
+/** Deals a fresh threshold key to the servers of `old` that answer, and to others in place of the rest. */
+export async function dealAfter(vault: OpenVault, old: Committee, { replace = [], threshold }: ReshareOptions) {
   const { session } = vault
-  const { committee: old, settings } = await vault.sync()
-  vault.require('change key servers', 'owner')
   const { t, m } = threshold ?? { t: old.commitments.length, m: old.servers.length }
   const inRange = Number.isInteger(t) && Number.isInteger(m) && m <= maxKeyServers
-  const flaw = inRange ? flawIn(settings, t, m) : `a vault has at most ${maxKeyServers} key servers`
+  const flaw = inRange ? flawIn(vault.state.settings, t, m) : `a vault has at most ${maxKeyServers} key servers`
   if (flaw) throw new InvalidError(flaw)
 
   // Servers may have joined or failed since this device last looked.
@@ -38,14 +36,25 @@ export async function reshare(vault: OpenVault, { replace = [], threshold }: Res
     throw new InvalidError(`${JSON.stringify(given)} is not one of the vault's key servers, which are ${names}`)
   })
   const target = () => addressOf(vault.state)
-  const { committee } = await dealToKeyServers(session, { count: m, threshold: t, prefer: old.servers, avoid, target })
+  return (await dealToKeyServers(session, { count: m, threshold: t, prefer: old.servers, avoid, target })).committee
+}
 
+/**
+ * Deals a fresh threshold key and opens an epoch under it. One entry makes the change, and it is written only when
+ * every new server has its share and the log, so a crash at any step leaves the old servers in charge, or the new.
+ */
+export async function reshare(vault: OpenVault, options: ReshareOptions): Promise<PeerId[]> {
+  const { committee: old } = await vault.sync()
+  vault.require('change key servers', 'owner')
+  const approver = await approverOf(vault, options)
+  const committee = await dealAfter(vault, old, options)
   await vault.turns.take('epoch', async () => {
     for (let logged = false; !logged; ) {
       const state = await vault.log.sync()
       const { action } = await prepareEpoch(vault, state, committee)
       const isNext = (now: typeof state) => latestEpochNumber(now) === latestEpochNumber(state)
-      logged = (await vault.log.append((now) => (isNext(now) ? { actions: [action] } : undefined))) !== undefined
+      logged =
+        (await vault.log.append((now) => (isNext(now) ? { actions: [action], approver } : undefined))) !== undefined
     }
   })
   await vault.log.tellAll([...old.servers, ...committee.servers])

@@ -35,8 +35,8 @@ export const plantedBugs = [
     edits: [
       [
         'owner-client/open-vault.ts',
-        'await this.log.sync()',
-        'this.catalog.profile.name ? this.state : await this.log.sync()',
+        'await this.syncLog()',
+        'this.catalog.profile.name ? this.state : await this.syncLog()',
       ],
     ],
     checks: ['not linearizable'],

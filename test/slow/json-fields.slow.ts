@@ -9,12 +9,13 @@ test('the commands keep every JSON field that was released', async () => {
   await using network = await startDevnet({ storage: 3, keyservers: 1, auditors: 0 })
   const [me, other] = [await network.newcomer(), await network.user()]
   const found = []
+  const env = {}
   const run = async (name, ...args) => {
-    const result = JSON.parse((await me.run([...name.split(' '), ...args, '--json'], { input: 'text' })).stdout)
+    const result = JSON.parse((await me.run([...name.split(' '), ...args, '--json'], { input: 'text', env })).stdout)
     found.push(...fieldsOf(result, name))
     return result
   }
-  await run('init', me.invitation)
+  const { recoveryCode } = await run('init', me.invitation)
   for (const name of ['whoami', 'peers', 'devnet status', 'devnet invite', 'gateway key create']) await run(name)
   await run('vault create', 'v', '--code', '1/3', '--threshold', '1/1')
   writeFileSync(join(me.cwd, 'a'), 'a file')
@@ -27,6 +28,7 @@ test('the commands keep every JSON field that was released', async () => {
   await run('rm', 'v:c')
   for (const name of ['ls', 'stat', 'versions']) await run(name, 'v:a')
   await run('share', 'v', other.user)
+  const shared = (await me.json(['log', 'v'])).entries.at(-1)
   await run('unshare', 'v', other.user)
   for (const name of ['members', 'log']) await run(name, 'v')
   for (const path of pieceFiles(network.peer('storage-1'))) writeFileSync(path, 'damaged')
@@ -35,5 +37,7 @@ test('the commands keep every JSON field that was released', async () => {
   await run('vault set', 'v', '--keep', '1d')
   await run('vault rm', 'v')
   await run('vault restore', 'v')
+  env.STREW_RECOVERY_CODE = recoveryCode
+  await run('vault rescue', 'v', '--before', shared.seq + 1)
   pin('json-fields', [...new Set(found)])
 })

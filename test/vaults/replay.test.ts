@@ -29,7 +29,7 @@ async function replayPast(t, secret) {
   note(2, [], sealChanges(key, { files: [{ path: 'later', file: { kind: 'file', content: [] } }] }, random))
   const catalog = new Catalog(database, state.id)
   const warnings = []
-  await replay({ catalog, keyOf: async () => key, warn: (message) => warnings.push(message) })
+  await replay({ catalog, keyOf: async () => key, isUndone: () => false, warn: (message) => warnings.push(message) })
   assert.equal(catalog.current('later')?.version, 2)
   return { catalog, warnings }
 }

@@ -198,7 +198,7 @@ test('after reshares the vault needs none of its first key servers, and their sh
   for (const server of original) {
     await network.add('keyserver')
     using seen = meter(network)
-    await vault.reshare({ replace: [server] })
+    await vault.reshare({ replace: [server], recoveryCode })
     assert.equal(seen.sent + seen.received, 0)
     await eventually(() =>
       assert.deepEqual(

@@ -1,8 +1,16 @@
 import type { Command } from 'commander'
+import { approval, nowHelp } from '../../approval.ts'
 import { parseFraction, parseVault } from '../../arguments.ts'
 import { collect } from '../../daemon/command-line.ts'
 import { report } from '../../output.ts'
 import { withVault } from '../../with-client.ts'
+
+interface Options {
+  replace?: string[]
+  threshold?: [number, number]
+  now?: boolean
+  json?: boolean
+}
 
 export function registerReshare(vault: Command): void {
   vault
@@ -11,20 +19,23 @@ export function registerReshare(vault: Command): void {
     .argument('<name>', '', parseVault)
     .option('--replace <peer>', 'a key server to give up, by name or peer ID; may be repeated', collect)
     .option('--threshold <t/m>', 'another threshold or number of key servers', parseFraction)
+    .option('--now', nowHelp)
     .option('--json', 'print JSON')
-    .action(
-      (
-        name: string,
-        { replace, threshold, json }: { replace?: string[]; threshold?: [number, number]; json?: boolean },
-      ) =>
-        withVault(name, async (found, _, client) => {
-          const keyServers = await found.reshare({
-            replace,
-            threshold: threshold && { t: threshold[0], m: threshold[1] },
-          })
-          report({ json }, { keyServers, threshold: found.info.threshold }, (result) => [
-            `"${name}" now opens with any ${result.threshold} of ${keyServers.map((peer) => client.nameOf(peer)).join(', ')}.`,
-          ])
-        }),
-    )
+    .action(async (name: string, options: Options) => {
+      const { replace, threshold } = options
+      const approved = await approval(options)
+      await withVault(name, async (found, _, client) => {
+        const keyServers = await found.reshare({
+          ...approved,
+          replace,
+          threshold: threshold && { t: threshold[0], m: threshold[1] },
+        })
+        report(options, { keyServers, threshold: found.info.threshold }, (result) => [
+          `"${name}" now opens with any ${result.threshold} of ${keyServers.map((peer) => client.nameOf(peer)).join(', ')}.`,
+          approved.recoveryCode
+            ? 'The old shares are being erased.'
+            : 'The old shares open nothing new. They are erased in 7 days, in case this device is stolen.',
+        ])
+      })
+    })
 }
