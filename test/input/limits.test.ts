@@ -2,6 +2,7 @@ import assert from 'node:assert/strict'
 import { execFile } from 'node:child_process'
 import { truncateSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
+import { DatabaseSync } from 'node:sqlite'
 import { after, before, test } from 'node:test'
 import { promisify } from 'node:util'
 import { userIdOf } from '../../crypto/ids.ts'
@@ -80,4 +81,15 @@ test('a vault with a million files takes no more, and its files can still change
   await vault.put('last', '')
   await assert.rejects(vault.put('more', ''), kind('invalid', /at most 1,000,000 files/))
   await vault.put('a', 'changed')
+})
+
+test('a key server takes no more vaults from a user who owns a thousand', async () => {
+  {
+    using database = new DatabaseSync(join(network.peer('key-1').dir, 'keyserver.db'))
+    const insert = database.prepare('INSERT INTO parties VALUES (?, ?, 1)')
+    database.exec('BEGIN')
+    for (let owned = 1; owned < limits.maxOwnedVaults; owned++) insert.run(client.user, `vault ${owned}`)
+    database.exec('COMMIT')
+  }
+  await assert.rejects(client.createVault('w', tiny), kind('invalid', /owns at most 1000 vaults/))
 })
