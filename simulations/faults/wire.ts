@@ -99,7 +99,15 @@ export class Wire {
       const served = to.life
       const leave = () => scheduler.after(this.#delayMs(), served, () => gone.abort(new UnavailableError('it left')))
       if (isAwaited) signal.addEventListener('abort', leave, { once: true })
+      // A power cut sends no reset, so a caller that sets a long limit finds out by the silence.
+      const listen = (): (() => void) =>
+        scheduler.after(silenceMs, life, () => {
+          if (served.alive) stopListening = listen()
+          else if (isAwaited) reject(new UnavailableError('it fell silent'))
+        })
+      let stopListening = listen()
       const honest = arrived(await handler({ ...request, body: Buffer.from(request.body) }, from.caller, gone.signal))
+      stopListening()
       signal.removeEventListener('abort', leave)
       const answer = to.lie?.(call, honest) ?? honest
       this.onAnswer(call, answer)

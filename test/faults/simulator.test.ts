@@ -20,6 +20,7 @@ const finds = {
   70: 'a device that missed a reshare cannot write',
   287: 'a member who was removed on the other branch never hears of a fork',
   352: 'a message that comes twice rewrites a piece after its sync',
+  432: 'the virtual network never ends a call whose server lost power',
 }
 
 test('a fork is staged and reported, and a reshare on one branch gives up the other', async () => {
