@@ -105,7 +105,7 @@ test('a caller that does not read its answers stops being served, until it does'
     answered++
     return answer
   }
-  new IncomingCalls(stream, respond, new Allowance(systemClock))
+  new IncomingCalls(stream, respond, new Allowance({ ...systemClock, elapsed: () => 0 }))
   for (let id = 1; id <= 200; id++) stream.feed(request(id))
   await turn()
   assert.ok(answered <= maxFreshHandlers + 8, `${answered} answers are in memory`)
