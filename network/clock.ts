@@ -11,14 +11,21 @@ export interface Clock {
 }
 
 const maxTimerMs = 2 ** 31 - 1
+const heldUpMs = 250
 
 export const systemClock: Clock = {
   now: () => Date.now(),
   elapsed: () => performance.now(),
   after(delayMs, action) {
     let timer: NodeJS.Timeout
+    const dueMs = performance.now() + delayMs
+    // A process that was held up has answers waiting in its sockets. It reads them before it blames their senders.
+    const fire = () => {
+      if (performance.now() - dueMs > heldUpMs) timer = setTimeout(action, heldUpMs)
+      else action()
+    }
     const wait = (leftMs: number) => {
-      timer = setTimeout(leftMs > maxTimerMs ? () => wait(leftMs - maxTimerMs) : action, Math.min(leftMs, maxTimerMs))
+      timer = setTimeout(leftMs > maxTimerMs ? () => wait(leftMs - maxTimerMs) : fire, Math.min(leftMs, maxTimerMs))
     }
     wait(delayMs)
     return () => clearTimeout(timer)

@@ -9,7 +9,7 @@ import { maxStripesPerCall, pieceMethods } from '../../network/pieces/protocol.t
 import { issueWarrant } from '../../network/pieces/warrant.ts'
 import { writeQuorum } from '../../network/placement.ts'
 import { describeFailures, type Failure } from '../../network/quorum.ts'
-import { call } from '../../network/rpc.ts'
+import { call, type Method } from '../../network/rpc.ts'
 import type { OpenVault } from '../open-vault.ts'
 import { relayRound } from './relaying.ts'
 import type { SealedSegment } from './sealed-segment.ts'
@@ -18,6 +18,8 @@ import type { SealedSegment } from './sealed-segment.ts'
 const leastRelayedBytes = 2 ** 20
 /** A peer that is alive may queue a piece behind others for this long. */
 export const combineTimeoutMs = 5 * 60_000
+/** And a shorter call behind those of many other writers. */
+const busyTimeoutMs = 60_000
 const maxTriesPerPeer = 8
 
 /** Places one segment: its first k pieces go out from here, and the other holders code theirs from those. */
@@ -125,10 +127,20 @@ export class Placer {
         const body = this.sealed.column(point, firstStripe, maxStripesPerCall)
         const request = { ...this.address, segment, point, hashes: hashes.bytes, firstStripe }
         const transfer = { peer, bytes: totalLength(body), patienceMs: 1000, onLate() {}, signal }
-        return session.writePace.run(transfer, () => call(session, peer, pieceMethods.write, request, { body, signal }))
+        return session.writePace.run(transfer, () =>
+          call(session, peer, pieceMethods.write, request, { body, signal, timeoutMs: busyTimeoutMs }),
+        )
       }
       return (await Promise.all(starts.map(sendPart))).find(({ receipt }) => receipt)?.receipt
     })
+  }
+
+  /** A call that is waited for while its peer answers probes. */
+  ask<Request, Reply>(peer: PeerId, method: Method<Request, Reply>, request: Request, timeoutMs = busyTimeoutMs) {
+    const { session } = this.vault
+    return session.roster.watch(peer, this.signal, (signal) =>
+      call(session, peer, method, request, { signal, timeoutMs }),
+    )
   }
 
   /** Has a peer collect the blocks and keep its own combination, and relay those for `relayTo`'s rows. */
@@ -145,9 +157,7 @@ export class Placer {
       warrant: issueWarrant(session, id, segment.id, peer),
     }
     try {
-      const { receipt, failed } = await session.roster.watch(peer, this.signal, (signal) =>
-        call(session, peer, pieceMethods.combine, request, { signal, timeoutMs: combineTimeoutMs }),
-      )
+      const { receipt, failed } = await this.ask(peer, pieceMethods.combine, request, combineTimeoutMs)
       if (receipt) return this.accept(peer, receipt)
       const blamed = request.sources.filter((source) => failed.some((failure) => failure.peer === source.peer))
       const sound = await Promise.all(blamed.map((source) => this.#stillServes(source)))

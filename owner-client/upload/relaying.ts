@@ -5,21 +5,17 @@ import type { PeerId } from '../../crypto/ids.ts'
 import type { Holder } from '../../network/log/entry.ts'
 import { blocksAt, isSignedPart, partDigest } from '../../network/pieces/coding.ts'
 import { pieceMethods, type RelayedPart } from '../../network/pieces/protocol.ts'
-import { call } from '../../network/rpc.ts'
 import type { Placer } from './placer.ts'
 
 const maxDraws = 16
 
 async function drawRows(placer: Placer, peers: readonly PeerId[], relay: PeerId): Promise<Holder[]> {
-  const { session } = placer.vault
   const drawn: Holder[] = []
   const taken = () => [...placer.points, ...drawn.map(({ point }) => point)]
   const draw = async (peer: PeerId) => {
     for (let draws = 0; draws < maxDraws; draws++) {
       const request = { ...placer.address, segment: placer.sealed.segment, taken: taken(), relay }
-      const { point } = await session.roster.watch(peer, placer.signal, (signal) =>
-        call(session, peer, pieceMethods.draw, request, { signal }),
-      )
+      const { point } = await placer.ask(peer, pieceMethods.draw, request)
       if (!taken().includes(point)) return void drawn.push({ peer, point })
     }
     throw new DamagedError('it keeps drawing rows that are taken')
@@ -56,12 +52,7 @@ export async function relayRound(placer: Placer, [first, ...others]: readonly Pe
 
   const seed = session.random(32)
   const request = { vault: vault.id, segment: sealed.segment.id, seed }
-  const answers = targets.map(({ peer }) =>
-    session.roster.watch(peer, placer.signal, (signal) =>
-      call(session, peer, pieceMethods.check, request, { signal, expectBytes: sealed.shape.pieceBytes }),
-    ),
-  )
-  const settled = Promise.allSettled(answers)
+  const settled = Promise.allSettled(targets.map(({ peer }) => placer.ask(peer, pieceMethods.check, request)))
   const check = new RelayCheck(seed, sealed.shape, sealed.shape.k)
   for (const [index, stripe] of sealed.stripes().entries()) check.add(index, stripe)
   const sources = check.finish()
