@@ -183,7 +183,7 @@ async function putFolder(vault: OpenVault, root: Found, options: LocalOptions): 
   const commit = async () => {
     await upload.finish()
     const isNew = (before: StoredFile | undefined, file: StoredFile | undefined) =>
-      !equalBytes(encodeRecord(before ?? null), encodeRecord(file))
+      !before || !equalBytes(encodeRecord(before), encodeRecord(file))
     await commitPlan(
       vault,
       upload,

@@ -1,4 +1,4 @@
-import { createHmac } from 'node:crypto'
+import { createHmac, createSecretKey, type KeyObject } from 'node:crypto'
 import { toHex } from '../../crypto/bytes.ts'
 import { Chunker, minChunkBytes } from '../../crypto/chunking.ts'
 import { InvalidError } from '../../crypto/errors.ts'
@@ -47,7 +47,7 @@ async function* chunksOf(source: Source): AsyncGenerator<Uint8Array> {
 /** Cuts streams into content-defined chunks and packs the new ones into segments. A chunk never spans two. */
 export class Packer {
   readonly #options: PackerOptions
-  readonly #hashKey: Uint8Array
+  readonly #hashKey: KeyObject
   /** The chunks in segments that the catalog does not have yet. */
   readonly #unlogged = new Map<string, Extent>()
   #buffer = Buffer.allocUnsafeSlow(firstBufferBytes)
@@ -60,7 +60,7 @@ export class Packer {
 
   constructor(options: PackerOptions) {
     this.#options = options
-    this.#hashKey = deriveKey(options.contentKey, 'chunk hash')
+    this.#hashKey = createSecretKey(deriveKey(options.contentKey, 'chunk hash'))
     this.#id = newSegmentId(options.random)
   }
 
@@ -136,13 +136,14 @@ export class Packer {
   #endChunk(): Extent {
     const chunk = this.#buffer.subarray(this.#packed, this.#filled)
     const hash = createHmac('sha256', this.#hashKey).update(chunk).digest().subarray(0, chunkHashBytes)
-    const held = this.#unlogged.get(toHex(hash)) ?? this.#options.find(hash)
+    const name = toHex(hash)
+    const held = this.#unlogged.get(name) ?? this.#options.find(hash)
     if (held?.length === chunk.length) {
       this.#filled = this.#packed
       return held
     }
     const extent = { segment: this.#id, offset: this.#packed, length: chunk.length }
-    this.#unlogged.set(toHex(hash), extent)
+    this.#unlogged.set(name, extent)
     this.#lengths.push(chunk.length)
     this.#hashes.push(hash)
     this.#packed = this.#filled

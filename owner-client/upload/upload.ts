@@ -16,8 +16,8 @@ import { Placer } from './placer.ts'
 import { SealedSegment } from './sealed-segment.ts'
 
 const segmentsInFlight = 3
-/** Finished segments are logged as pending this often at least, so that an interrupted upload keeps them. */
-const maxUnloggedMs = 2000
+/** Finished segments are logged as pending, so that an interrupted upload keeps them: less often as it goes on. */
+const unloggedMs = (ageMs: number) => Math.min(10_000, Math.max(2000, ageMs / 3))
 
 interface Finished {
   stored: Stored
@@ -54,7 +54,8 @@ export class Upload implements Shipment, Disposable {
       find: (hash) => this.#findChunk(hash),
       emit: (packed) => this.#emit(packed),
     })
-    const pauseMs = () => Math.min(maxUnloggedMs, vault.leaseMs / 4)
+    const startMs = clock.elapsed()
+    const pauseMs = () => Math.min(unloggedMs(clock.elapsed() - startMs), vault.leaseMs / 4)
     // A failure here is not final: the same segments go into the next entry.
     void repeat(
       clock,
