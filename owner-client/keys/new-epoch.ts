@@ -109,6 +109,8 @@ export function writableEpoch(vault: OpenVault, fresh = false): Promise<{ number
       const number = latestEpochNumber(state)
       const isUsable = state.epochOpen && number !== stale
       const key = isUsable ? await vault.keyring.find(number) : undefined
+      // The owner may have ended a broken epoch since this ledger was last brought up to date.
+      if (isUsable && !key) await vault.log.sync()
       // Looking for the key may have brought newer entries.
       if (latestEpochNumber(vault.state) !== number) continue
       if (key || (isUsable && vault.role !== 'owner')) return { number, key: key ?? (await vault.keyring.key(number)) }

@@ -21,6 +21,7 @@ const finds = {
   287: 'a member who was removed on the other branch never hears of a fork',
   352: 'a message that comes twice rewrites a piece after its sync',
   432: 'the virtual network never ends a call whose server lost power',
+  473: 'a writer whose index ends at a broken epoch cannot write after the owner has ended it',
 }
 
 test('a fork is staged and reported, and a reshare on one branch gives up the other', async () => {
