@@ -6,6 +6,9 @@ import { bytesOf, bytesUpTo, count, digest, encodeRecord } from '../../crypto/re
 import { SignedRecord, signatureSchema, signedSchema } from '../../crypto/signature.ts'
 import { maxEntryBytes, maxEpochs, maxK, maxKeyServers, maxMembers, maxN, maxSegmentBytes } from '../limits.ts'
 
+/** The last time that a Date holds. A delay added to it is still a safe integer. */
+const maxTimeMs = 8.64e15
+
 export const pointSchema = z.int().min(0).max(255)
 export const proposerSchema = z.string().regex(/^[0-9a-f]{16}$/)
 
@@ -123,7 +126,7 @@ const bodySchema = z.strictObject({
   seq: count,
   /** The hash of the entry before. The first entry has random bytes here. */
   previous: digest,
-  timeMs: count,
+  timeMs: count.max(maxTimeMs),
   author: peerIdSchema,
   /** The author's device certificate. An auditor has none. */
   certificate: signedSchema.optional(),

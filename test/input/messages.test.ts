@@ -83,6 +83,14 @@ test('an altered entry that its author signed is refused, or leads to a state th
   await fuzz(property, 300)
 })
 
+test('an entry from the end of time is refused, since no delay could be added to it', () => {
+  for (const { entry, apply, outcome } of steps) {
+    const body = { ...outcome.body, timeMs: Number.MAX_SAFE_INTEGER }
+    const signed = entryRecord.sign(hostOf(body.author).identity, body)
+    assert.throws(() => apply({ ...entry, signed }), { kind: 'invalid', message: /timeMs/ })
+  }
+})
+
 test('an entry with any damage to its bytes is refused', async () => {
   const bodies = eachOf(steps, ({ entry }) => fc.oneof(damaged(entry.signed.body), noise))
   const property = fc.property(bodies, ({ at, changed: body }) => {
@@ -110,7 +118,7 @@ test("nothing in an entry's encrypted part keeps a member from reading on", asyn
     const catalog = new Catalog(database, vault.info.id)
     for (const [i, { entry, outcome, changes }] of samples.entries())
       noteEntry(database, outcome, { ...entry, secret: i === at ? changed : sealChanges(key, changes, random) })
-    await replay({ catalog, keyOf: async () => key, warn() {} })
+    await replay({ catalog, keyOf: async () => key, isUndone: () => false, startOver: assert.fail, warn() {} })
     assert.equal(database.get('SELECT 1 FROM unread'), undefined)
     catalog.current('a')
     database.close()
