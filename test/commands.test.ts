@@ -75,6 +75,7 @@ test('each kind of failure has its exit code', async () => {
   await fails(2, /VAULT:PATH/, ['put', 'a.bin', 'nowhere'])
   await fails(2, /unknown option/, ['ls', 'v:', '--what'])
   await fails(3, /no "missing" in the vault/, ['get', 'v:missing', 'out'])
+  await fails(5, /4 of the 6 storage peers needed.*a smaller --code/s, ['vault', 'create', 'wide'])
   await fails(7, /is at version/, ['put', 'a.bin', 'v:dir/a.bin', '--if-version', '1'])
 })
 

@@ -1,4 +1,5 @@
 import { type Command, Option } from 'commander'
+import { UnavailableError } from '../../../crypto/errors.ts'
 import { formatDuration, parseDuration } from '../../../network/quantities.ts'
 import { parseFraction, parseWholeNumber } from '../../arguments.ts'
 import { report } from '../../output.ts'
@@ -13,6 +14,13 @@ interface Options {
   fanout?: number
   ask?: number
   json?: boolean
+}
+
+function adviseSmaller(error: unknown): never {
+  if (!(error instanceof UnavailableError)) throw error
+  throw new UnavailableError(
+    `${error.message}\nIf the network has no more peers, choose a smaller --code or --threshold.`,
+  )
 }
 
 export function registerCreate(vault: Command): void {
@@ -35,12 +43,14 @@ export function registerCreate(vault: Command): void {
     .option('--json', 'print JSON')
     .action((name: string, { code, threshold, keep, json, ...rest }: Options) =>
       withClient(async (client) => {
-        const { info } = await client.createVault(name, {
-          ...rest,
-          code: code && { k: code[0], n: code[1] },
-          threshold: threshold && { t: threshold[0], m: threshold[1] },
-          keepMs: keep,
-        })
+        const { info } = await client
+          .createVault(name, {
+            ...rest,
+            code: code && { k: code[0], n: code[1] },
+            threshold: threshold && { t: threshold[0], m: threshold[1] },
+            keepMs: keep,
+          })
+          .catch(adviseSmaller)
         report({ json }, info, ({ k, n, threshold: t, keyServers, keepMs }) => [
           `Created "${name}": any ${k} of ${n} pieces, ${t} of ${keyServers.length} key servers, old versions kept for ${formatDuration(keepMs)}.`,
         ])
