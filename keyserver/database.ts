@@ -18,6 +18,7 @@ const migrations = [
   ) STRICT;`,
   `ALTER TABLE shares ADD COLUMN retained_until_ms INTEGER NOT NULL DEFAULT 0;
   ALTER TABLE shares ADD COLUMN confirmed INTEGER NOT NULL DEFAULT 0;`,
+  'ALTER TABLE shares ADD COLUMN held_for_seq INTEGER NOT NULL DEFAULT 0',
 ]
 
 export async function openDatabase({ disk, journal }: PeerSurroundings): Promise<Database> {

@@ -1,5 +1,6 @@
 import { DeniedError, NotFoundError, UnavailableError } from '../crypto/errors.ts'
 import { openTicket, publicMethods, ticketRecord } from '../network/audit/public-protocol.ts'
+import { keyMethods } from '../network/keys/protocol.ts'
 import { isDecision, signConfirmation } from '../network/log/ballots.ts'
 import { entryBytes, entryHash } from '../network/log/entry.ts'
 import { logMethods, maxPageBytes } from '../network/log/protocol.ts'
@@ -53,7 +54,15 @@ export function logRoutes(logs: Logs, acceptor: Acceptor, place: PeerSurrounding
 
     route(logMethods.accept, async (request, { caller }) => {
       await logs.admit(request.vault, caller, 'party', request.seq - 1)
-      return acceptor.accept(request, caller, await objectionToNewcomers(place, request.vault, request.entry))
+      return acceptor.accept(request, caller, await objectionToNewcomers(place, logs, request.vault, request.entry))
+    }),
+
+    route(keyMethods.hold, async (request, { caller }) => {
+      if (caller.kind !== 'peer' || !caller.roles.includes('keyserver'))
+        throw new DeniedError('only a key server asks that')
+      await logs.admit(request.vault, caller, 'follower', request.seq - 1)
+      logs.holdShare(request)
+      return {}
     }),
 
     route(logMethods.learn, async ({ vault, seq, decision, entry: sent }, { caller }) => {

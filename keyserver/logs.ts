@@ -1,14 +1,17 @@
+import { equalBytes } from '../crypto/bytes.ts'
 import { DeniedError, messageOf, NotFoundError, present } from '../crypto/errors.ts'
 import type { PeerId, SegmentId, UserId, VaultId } from '../crypto/ids.ts'
 import { type PublicPlacement, placementsPerPage } from '../network/audit/public-protocol.ts'
 import { within } from '../network/clock.ts'
 import type { Database } from '../network/database.ts'
+import type { keyMethods } from '../network/keys/protocol.ts'
 import { Follower } from '../network/log/follower.ts'
 import { Ledger } from '../network/log/ledger.ts'
 import { maxListedVaults, userTopic, vaultTopic } from '../network/log/protocol.ts'
 import type { Outcome } from '../network/log/rules.ts'
 import { majorityOf, refusalFor, standingOf, type VaultState } from '../network/log/state.ts'
 import { gather } from '../network/quorum.ts'
+import type { RequestOf } from '../network/rpc.ts'
 import type { PeerSurroundings } from '../network/surroundings.ts'
 import type { Caller } from '../network/transport.ts'
 import { coalesce } from '../network/turns.ts'
@@ -59,6 +62,13 @@ export class Logs {
     if (!this.serves(state) || state.removal?.purged || this.#shares.has(state)) return
     this.catchUp(state.id).catch(() => {})
     throw new NotFoundError('it has lost its share of this vault')
+  }
+
+  /** Throws unless this server could take the vault over in entry `seq`, and stays able to. */
+  holdShare({ vault, seq, previous, publicKey }: RequestOf<typeof keyMethods.hold>): void {
+    const hash = this.ledger.hashAt(vault, seq - 1)
+    if (!hash || !equalBytes(hash, previous)) throw new NotFoundError(`it does not have entry ${seq - 1}`)
+    if (!this.#shares.hold(vault, publicKey, seq)) throw new NotFoundError('it holds no share under that key')
   }
 
   /** The vault's state, if the caller may see it. A server that seems to lag behind `seq` catches up first. */

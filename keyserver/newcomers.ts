@@ -1,42 +1,48 @@
-import { DamagedError, InvalidError, UnavailableError } from '../crypto/errors.ts'
+import { InvalidError, present, UnavailableError } from '../crypto/errors.ts'
 import type { PeerId, VaultId } from '../crypto/ids.ts'
-import { isConfirmation } from '../network/log/ballots.ts'
-import { type Entry, type EntryBody, entryRecord } from '../network/log/entry.ts'
-import { logMethods } from '../network/log/protocol.ts'
+import { keyMethods } from '../network/keys/protocol.ts'
+import { type Committee, type Entry, type EntryBody, entryRecord } from '../network/log/entry.ts'
 import { majorityOf } from '../network/log/state.ts'
 import { gather } from '../network/quorum.ts'
 import { call, type Line } from '../network/rpc.ts'
 import { uncertified } from '../network/vetting.ts'
+import type { Logs } from './logs.ts'
 
 const maxNewcomersPerEntry = 1024
 /** Less than the proposer waits for the vote. */
-const confirmWithinMs = 5000
+const holdWithinMs = 5000
 
-/** Whether a majority of the servers that are to take over has the log. Otherwise no entry could follow, not even a bar. */
-async function canTakeOver(line: Line, vault: VaultId, { seq, previous }: EntryBody, servers: readonly PeerId[]) {
-  const slot = { vault, seq: seq - 1 }
-  const confirm = async (server: PeerId) => {
-    if (server === line.transport.self) return
-    const { signature } = await call(line, server, logMethods.confirm, slot, { timeoutMs: confirmWithinMs })
-    if (!isConfirmation(signature, server, slot, previous)) throw new DamagedError('it confirmed another entry')
+/** Whether a majority of the new servers has the log and a share. Otherwise no entry could follow, not even a bar. */
+async function canTakeOver(line: Line, logs: Logs, vault: VaultId, { seq, previous }: EntryBody, committee: Committee) {
+  const request = { vault, seq, previous, publicKey: present(committee.commitments[0]) }
+  const hold = async (server: PeerId) => {
+    if (server === line.transport.self) logs.holdShare(request)
+    else await call(line, server, keyMethods.hold, request, { timeoutMs: holdWithinMs })
   }
-  const isEnough = (some: readonly unknown[]) => some.length >= majorityOf(servers)
-  return isEnough((await gather(servers, confirm, isEnough)).replies)
+  const isEnough = (some: readonly unknown[]) => some.length >= majorityOf(committee.servers)
+  return isEnough((await gather(committee.servers, hold, isEnough)).replies)
 }
 
 /**
  * Why this server would not vote for an entry that hands pieces, codewords or the log to peers who do not exist.
  * Without this, an auditor could move every piece to keys of its own making, and the real holders would free theirs.
  */
-export async function objectionToNewcomers(line: Line, vault: VaultId, entry: Entry): Promise<Error | undefined> {
+export async function objectionToNewcomers(
+  line: Line,
+  logs: Logs,
+  vault: VaultId,
+  entry: Entry,
+): Promise<Error | undefined> {
   const holders = new Set<PeerId>()
   const servers = new Set<PeerId>()
+  let committee: Committee | undefined
   const body = entryRecord.peek(entry.signed)
   for (const action of body.actions) {
     if (action.type === 'move' || action.type === 'moveCodewords') for (const { peer } of action.add) holders.add(peer)
     if (action.type !== 'epoch') continue
     for (const { peer } of action.receipts) holders.add(peer)
     for (const server of action.committee?.servers ?? []) servers.add(server)
+    committee ??= action.committee
   }
   if (holders.size + servers.size > maxNewcomersPerEntry) {
     return new InvalidError(`an entry names at most ${maxNewcomersPerEntry} new holders`)
@@ -45,6 +51,6 @@ export async function objectionToNewcomers(line: Line, vault: VaultId, entry: En
     await Promise.all([uncertified(line, [...holders], 'storage'), uncertified(line, [...servers], 'keyserver')])
   ).flat()
   if (unknown) return new UnavailableError(`it finds no certificate for ${unknown} in the role that the entry gives it`)
-  if (servers.size === 0 || (await canTakeOver(line, vault, body, [...servers]))) return undefined
-  return new UnavailableError("too few of the new key servers show it that they have the vault's log")
+  if (!committee || (await canTakeOver(line, logs, vault, body, committee))) return undefined
+  return new UnavailableError("too few of the new key servers show it that they have the vault's log and a share")
 }

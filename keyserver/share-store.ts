@@ -11,6 +11,10 @@ import type { PeerSurroundings } from '../network/surroundings.ts'
 /** Shares that were dealt for a change of key servers which the log has not made. */
 const maxWaitingDeals = 8
 
+/** Shares that are held for one slot. Any entry ends that, and a thief's rival proposals with it. */
+const maxHeldDeals = 64
+const isHeld = 'held_for_seq > coalesce((SELECT seq FROM vaults WHERE id = vault), 0)'
+
 const publicKeyOf = (committee: Committee) => present(committee.commitments[0])
 
 /** This server's Shamir shares, encrypted under the key that its TPM released. */
@@ -30,12 +34,20 @@ export class ShareStore {
   keep(vault: VaultId, committee: Committee, share: Uint8Array): void {
     const encrypted = encrypt(this.#keyFor(vault, publicKeyOf(committee)), 'key share', share, this.#place.random)
     this.#database.transaction(() => {
-      const insert = "INSERT OR IGNORE INTO shares VALUES (?, ?, ?, ?, 'dealt', 0, 0)"
+      const insert = "INSERT OR IGNORE INTO shares VALUES (?, ?, ?, ?, 'dealt', 0, 0, 0)"
       this.#database.run(insert, vault, publicKeyOf(committee), committee.servers.join(), encrypted)
-      const oldest =
-        "SELECT rowid FROM shares WHERE vault = ? AND stage = 'dealt' ORDER BY rowid DESC LIMIT -1 OFFSET ?"
+      const oldest = `SELECT rowid FROM shares WHERE vault = ? AND stage = 'dealt' AND NOT ${isHeld}
+        ORDER BY rowid DESC LIMIT -1 OFFSET ?`
       this.#database.run(`DELETE FROM shares WHERE rowid IN (${oldest})`, vault, maxWaitingDeals)
     })
+  }
+
+  /** Whether it has the share. No later deal then pushes it out before entry `seq` is known. */
+  hold(vault: VaultId, publicKey: Uint8Array, seq: number): boolean {
+    const others = `SELECT count(*) FROM shares WHERE vault = ?1 AND public_key != ?2 AND ${isHeld}`
+    const sql = `UPDATE shares SET held_for_seq = max(held_for_seq, ?3)
+      WHERE vault = ?1 AND public_key = ?2 AND stage != 'replaced' AND (${others}) < ?4`
+    return this.#database.run(sql, vault, publicKey, seq, maxHeldDeals) > 0
   }
 
   shareFor({ id, committee }: VaultState): Uint8Array | undefined {

@@ -58,6 +58,13 @@ export const keyMethods = {
     addressedSchema.extend({ first: entrySchema.optional(), committee: committeeSchema, share: bytesOf(scalarBytes) }),
     z.object({}),
   ),
+  /** From a key server that is asked to vote for a change of servers in entry `seq`, to each of the new ones. */
+  hold: method(
+    'keys',
+    'hold',
+    z.object({ vault: vaultIdSchema, seq: count, previous: digest, publicKey: bytesOf(g2Bytes) }),
+    z.object({}),
+  ),
   /** The server fetches codewords from `ask` holders that answer, leaving out those in `skip`. */
   share: method(
     'keys',

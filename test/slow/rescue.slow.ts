@@ -1,10 +1,12 @@
 import assert from 'node:assert/strict'
 import { afterEach, beforeEach, test } from 'node:test'
 import { dealKey } from '../../crypto/threshold/sharing.ts'
+import { addressOf } from '../../network/log/protocol.ts'
 import { signCodewordReceipt } from '../../network/log/receipts.ts'
 import { announce } from '../../owner-client/announce.ts'
 import { sealChanges } from '../../owner-client/catalog/changes.ts'
 import { takeSnapshot } from '../../owner-client/catalog/snapshot.ts'
+import { dealToKeyServers } from '../../owner-client/keys/deal.ts'
 import { prepareEpoch } from '../../owner-client/keys/new-epoch.ts'
 import { writeCheckpoint } from '../../owner-client/upkeep/checkpoint.ts'
 import { advice, dayMs, lightest, random, Theft } from '../recovery/theft.ts'
@@ -27,9 +29,11 @@ const otherServers = ({ vault }) =>
     .filter(({ id, roles }) => roles[0] === 'keyserver' && !vault.info.keyServers.includes(id))
     .map(({ id }) => id)
 
-test('a reshare to key servers that hold no share of the logged key is undone', async () => {
+test('a reshare to key servers that hold the wrong shares is undone', async () => {
   const theft = await stolen(twoOfThree)
-  await theft.reshare({ forge: ({ servers }) => ({ servers, commitments: dealKey(2, 3, random).commitments }) })
+  await theft.reshare({
+    forge: ({ servers: [first, ...rest], commitments }) => ({ servers: [...rest, first], commitments }),
+  })
   await assert.rejects(theft.newDevice().vault('v'), { message: advice })
   await theft.rescue()
   await theft.check()
@@ -49,16 +53,37 @@ test('many reshares are undone, with one of the first key servers and one storag
   await theft.check()
 })
 
-test('the log is not handed to key servers that lack it, or that are down', async () => {
+test('the log is not handed to key servers that lack it, have no share or are down', async () => {
   const theft = await stolen(twoOfThree)
   const servers = otherServers(theft)
   const refused = /too few of the new key servers/
   await assert.rejects(theft.reshare({ forge: (committee) => ({ ...committee, servers }) }), refused)
+  const { commitments } = dealKey(2, 3, random)
+  await assert.rejects(theft.reshare({ forge: (committee) => ({ ...committee, commitments }) }), refused)
   const stopThem = (committee) => {
     for (const server of committee.servers) network.peer(server).handlers.clear()
     return committee
   }
   await assert.rejects(theft.reshare({ avoid: theft.vault.info.keyServers, forge: stopThem }), refused)
+  await theft.check()
+})
+
+test('further deals do not push out a share that a vote relied on', async () => {
+  const theft = await stolen()
+  const { open } = theft
+  const old = theft.vault.info.keyServers
+  let flooded = false
+  using _ = network.intercept(async (call, next) => {
+    const answer = await next()
+    if (call.method !== 'keys.hold' || flooded) return answer
+    flooded = true
+    const dealing = { count: 1, threshold: 1, prefer: [call.to], avoid: old, target: () => addressOf(open.state) }
+    for (let i = 0; i < 9; i++) await dealToKeyServers(open.session, dealing)
+    return answer
+  })
+  await theft.reshare({ avoid: old })
+  assert.ok(flooded)
+  await theft.rescue()
   await theft.check()
 })
 
