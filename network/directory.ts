@@ -22,6 +22,7 @@ export interface Directory {
   /**
    * The peers of a role that are not known to be full, refused or unreachable. It answers from memory when it has
    * `wanted` of them. Otherwise it looks, tries the failed ones again, and returns what there is, which may be fewer.
+   * In a large network they are a sample.
    */
   ready(role: Role, wanted: number, signal?: AbortSignal): Promise<KnownPeer[]>
   /** Looks for peers, shakes hands with each one and reports how that went. */

@@ -16,6 +16,8 @@ import { writeIfPossible } from './store.ts'
 
 /** Beyond those it is connected to, a host knows this many peers, however large the network is. */
 export const maxKnownPeers = 256
+/** How many announcements a host passes on at a time. */
+export const maxListedPeers = 64
 const maxHints = 1024
 /** A running peer announces itself every few minutes. One silent for this long is no longer passed on. */
 export const maxAnnouncementAgeMs = 7 * 86_400_000
@@ -72,6 +74,13 @@ export class AddressBook {
   readonly #entries = new Map<PeerId, Entry>()
   readonly #hints = new Map<PeerId, string[]>()
   readonly #unsaved = new Set<PeerId>()
+  /**
+   * Bootstrap peers that this host has met, but that no list has named. Every host meets them, so they would be in every
+   * sample of the network, and get far more than their share of pieces. They are not saved until a list names them.
+   */
+  readonly #onlyMet = new Set<PeerId>()
+  /** Every idle connection asks for the neighbours on every tick. */
+  #neighbours: { nearestCount: number; peers: PeerId[] } | undefined
 
   constructor(parts: BookParts) {
     this.#parts = parts
@@ -126,6 +135,7 @@ export class AddressBook {
     if (entry && entry.announced.issuedAtMs >= announced.issuedAtMs) return
     // A peer that has spoken since it failed is worth another try. A refusal stands until a handshake says otherwise.
     const trouble = entry?.trouble?.error.kind === 'denied' ? entry.trouble : undefined
+    if (!entry && this.bootstrap.has(id)) this.#onlyMet.add(id)
     this.#entries.set(id, { announced, place: entry?.place ?? placeOf(id), trouble })
     this.#hints.delete(id)
     this.#changed(id)
@@ -136,10 +146,16 @@ export class AddressBook {
     for (const signed of announcements) {
       unlessMalformed(() => {
         const { id, issuedAtMs } = peekAnnouncement(signed)
-        if (issuedAtMs <= (this.get(id)?.issuedAtMs ?? -1)) return
-        this.learn(openAnnouncement(signed, this.#parts.policies.authorityKey))
+        if (issuedAtMs > (this.get(id)?.issuedAtMs ?? -1))
+          this.learn(openAnnouncement(signed, this.#parts.policies.authorityKey))
+        if (this.#onlyMet.delete(id)) this.#changed(id)
       })
     }
+  }
+
+  /** Whether the peer is known by the same chance as any other. In a network that one list holds, all are. */
+  isSampled(peer: PeerId): boolean {
+    return !this.#onlyMet.has(peer) || this.size <= maxListedPeers
   }
 
   /** Unsigned addresses from the DHT, for a peer whose announcement is not known. The handshake will check them. */
@@ -167,6 +183,7 @@ export class AddressBook {
     // Calls that fail together, or attempts that could not wait for the pause, do not lengthen it.
     const failures = (entry.trouble?.failures ?? 0) + Number(this.isDue(peer))
     entry.trouble = error && { error, atMs: this.#parts.clock.elapsed(), failures }
+    this.#neighbours = undefined
     this.onChange(peer)
   }
 
@@ -209,18 +226,23 @@ export class AddressBook {
   /** All other peers, nearest to `target` first. */
   nearest(target: PeerId): PeerId[] {
     const place = placeOf(target)
-    const away = (peer: PeerId) => distance(place, present(this.#entries.get(peer)).place)
-    return this.others().sort((a, b) => away(a) - away(b))
+    return this.others()
+      .map((peer) => ({ peer, away: distance(place, present(this.#entries.get(peer)).place) }))
+      .sort((a, b) => a.away - b.away)
+      .map(({ peer }) => peer)
   }
 
   /**
    * The healthy peers to stay connected to: the nearest, and the nearest in each Kademlia bucket further out.
    * The nearest alone would form cliques that no policy crosses.
    */
-  neighbours(nearestCount: number): PeerId[] {
+  neighbours(nearestCount: number): readonly PeerId[] {
+    if (this.#neighbours?.nearestCount === nearestCount) return this.#neighbours.peers
     const healthy = this.nearest(this.#parts.self).filter((peer) => !this.trouble(peer))
     const buckets = healthy.map((peer) => this.#bucketOf(present(this.#entries.get(peer))))
-    return healthy.filter((_, rank) => rank < nearestCount || buckets[rank] !== buckets[rank - 1])
+    const peers = healthy.filter((_, rank) => rank < nearestCount || buckets[rank] !== buckets[rank - 1])
+    this.#neighbours = { nearestCount, peers }
+    return peers
   }
 
   #bucketOf({ place }: Entry): number {
@@ -229,7 +251,9 @@ export class AddressBook {
 
   /** A random choice of announcements to pass on. Each set of roles takes a turn, so that rare roles are not lost. */
   choose(limit: number): Signed[] {
-    const recent = [...this.#entries.values()].filter((entry) => !this.#isOld(entry))
+    const recent = [...this.#entries.values()].filter(
+      (entry) => !this.#isOld(entry) && this.isSampled(entry.announced.id),
+    )
     const shuffled = recent.length > limit ? sample(this.#parts.random, recent, recent.length) : recent
     const groups = Map.groupBy(shuffled, ({ announced, trouble }) =>
       trouble ? '' : announced.certificate.roles.join(),
@@ -271,6 +295,7 @@ export class AddressBook {
   }
 
   #changed(peer: PeerId): void {
+    this.#neighbours = undefined
     if (this.#unsaved.size === 0) queueMicrotask(() => this.save())
     this.#unsaved.add(peer)
     this.onChange(peer)
@@ -282,7 +307,7 @@ export class AddressBook {
     const { store, policies } = this.#parts
     const write = (peer: PeerId) => {
       const announced = this.get(peer)
-      if (!announced)
+      if (!announced || this.#onlyMet.has(peer))
         return store.run('DELETE FROM announcements WHERE network = ? AND peer = ?', policies.networkId, peer)
       return store.run(
         `INSERT INTO announcements VALUES (?, ?, ?, ?, ?) ON CONFLICT DO UPDATE

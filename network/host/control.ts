@@ -5,6 +5,7 @@ import { type PeerId, peerIdSchema } from '../../crypto/ids.ts'
 import { bytesOf, count, decodeRecord, encodeRecord } from '../../crypto/record.ts'
 import { signedSchema } from '../../crypto/signature.ts'
 import { sleep, within } from '../clock.ts'
+import { maxListedPeers } from './address-book.ts'
 import { paperSchema } from './announcement.ts'
 import { serveSessions } from './call-transport.ts'
 import type { Core } from './dialer.ts'
@@ -16,7 +17,6 @@ import { ConnectionLostError, dialFailure, printable, RefusedHereError } from '.
 import { controlService, type Session } from './session.ts'
 import { ignore, SharedWork } from './waiting.ts'
 
-export const maxListedPeers = 64
 /** A round is spent whenever one side turns out to have a newer policy. */
 const maxChallengeRounds = 8
 const answerLimitMs = 10_000

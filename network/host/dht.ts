@@ -24,7 +24,10 @@ const quietMs = 750
 const neverMs = 2 ** 31 - 1
 
 /** Members of libp2p's class that its interface leaves out. */
-type Kademlia = KadDHT & EventTarget & { routingTable: Record<'add' | 'remove', (peer: Libp2pId) => Promise<void>> }
+type Kademlia = KadDHT & EventTarget & { routingTable: RoutingTable }
+type RoutingTable = Record<'add' | 'remove', (peer: Libp2pId) => Promise<void>> & {
+  closestPeerTagger: { stop(): void }
+}
 
 const cidOf = (topic: string) => CID.createV0(createDigest(sha256Code, hash('provider topic', topic)))
 const idOf = (peer: Libp2pId) => peerIdSchema.parse(peer.toString())
@@ -112,6 +115,8 @@ export class Dht {
       if (peer) book.hint(peer, routes)
     })
     await start(kad)
+    // It would tag the nearest peers every few seconds, in a peer store that keeps nothing.
+    kad.routingTable.closestPeerTagger.stop()
     // The walk with which Kademlia starts must find the table empty, or a client would dial peers that it does not need.
     await new Promise(setImmediate)
     const dht = new Dht(core, kad)

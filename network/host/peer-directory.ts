@@ -56,8 +56,13 @@ export class PeerDirectory implements Directory {
     signal?.throwIfAborted()
     const { book, own, stopped } = this.#core
     // A full disk does not stop a peer from serving its other roles.
-    const ready = () =>
-      this.#reports(role).filter(({ state }) => state === 'ready' || (state === 'full' && role !== 'storage'))
+    const ready = () => {
+      const all = this.#reports(role).filter(
+        ({ state }) => state === 'ready' || (state === 'full' && role !== 'storage'),
+      )
+      const sampled = all.filter(({ id }) => book.isSampled(id))
+      return role === 'storage' && sampled.length >= wanted ? sampled : all
+    }
     const atHand = ready()
     if (atHand.length >= wanted) {
       this.#refresh()

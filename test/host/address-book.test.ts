@@ -4,7 +4,7 @@ import { peerIdOf } from '../../crypto/ids.ts'
 import { seededRandom } from '../../crypto/random.ts'
 import { SigningKey } from '../../crypto/signature.ts'
 import { systemClock } from '../../network/clock.ts'
-import { AddressBook, maxKnownPeers } from '../../network/host/address-book.ts'
+import { AddressBook, maxKnownPeers, maxListedPeers } from '../../network/host/address-book.ts'
 import { signAnnouncement } from '../../network/host/announcement.ts'
 import { PolicyStore } from '../../network/host/policy-store.ts'
 import { openStore } from '../../network/host/store.ts'
@@ -15,8 +15,8 @@ const newKey = () => new SigningKey(random(32))
 const authority = newKey()
 const self = peerIdOf(newKey().publicKey)
 const policies = new PolicyStore(authority.publicKey)
-const openBook = (store = openStore(undefined)) =>
-  new AddressBook({ self, bootstrap: [], store, policies, clock: systemClock, random })
+const openBook = (store = openStore(undefined), bootstrap = []) =>
+  new AddressBook({ self, bootstrap, store, policies, clock: systemClock, random })
 
 function announce(
   key,
@@ -56,4 +56,23 @@ test('a full book stays bounded on disk too, and keeps the nearest peers and the
   assert.ok(reopened.choose(4).some((signed) => reopened.matching(auditor.id, signed)))
   const farLinks = reopened.neighbours(16).slice(16)
   assert.ok(farLinks.length >= 3 && farLinks.length <= 6, `${farLinks.length} links to far buckets`)
+})
+
+test('in a large network a bootstrap peer is in the sample only once a list has named it, also after a restart', () => {
+  const [store, first] = [openStore(undefined), announce(newKey())]
+  const open = () => openBook(store, [`/ip4/127.0.0.1/tcp/1/p2p/${first.id}`])
+  const book = open()
+  const isPassedOn = () => book.choose(maxKnownPeers).includes(first.signed)
+  book.learn(first)
+  assert.ok(book.isSampled(first.id) && isPassedOn())
+
+  book.hear(Array.from({ length: maxListedPeers }, () => announce(newKey()).signed))
+  book.save()
+  assert.ok(!book.isSampled(first.id) && !isPassedOn())
+  assert.equal(open().get(first.id), undefined)
+
+  book.hear([first.signed])
+  book.save()
+  assert.ok(book.isSampled(first.id) && isPassedOn())
+  assert.ok(open().get(first.id) && open().isSampled(first.id))
 })
