@@ -24,7 +24,10 @@ interface Options extends Record<string, unknown> {
 
 function runOnThread(name: string, settings: object, { seed, progress }: Run): Promise<Outcome> {
   const script = new URL('../cli/commands/simulate/worker.js', import.meta.url)
-  const worker = new Worker(script, { workerData: { name, settings, seed } })
+  const worker = new Worker(script, {
+    workerData: { name, settings, seed },
+    resourceLimits: { maxYoungGenerationSizeMb: 192 },
+  })
   return new Promise<Outcome>((resolve, reject) => {
     worker.on('error', reject)
     worker.on('message', (message) => (typeof message === 'number' ? progress(message) : resolve(message)))

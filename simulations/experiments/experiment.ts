@@ -57,7 +57,7 @@ export interface Experiment<Settings = Record<string, number | undefined>> {
   question: string
   /** Which of the product's code runs, and what the model leaves out. */
   method: string
-  /** For one that runs on the real clock: it starts at once, and the others run beside it. */
+  /** For one that replaces its thread's timers: it starts at once, and the others run beside it. */
   onOwnThread?: boolean
   settings: { [Name in keyof Settings]-?: Setting }
   /** The same seed and settings must give the same outcome. */

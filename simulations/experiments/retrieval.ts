@@ -120,7 +120,7 @@ function sweep(swept: 'v' | 'u', trials: number, run: Run, span: [number, number
       : ['u: peers asked by each key server', `v = ${fixed.v}`]
   const title = `Success by ${swept}, at k = t = ${fixed.k} and ${other}`
   const figure = {
-    title: `${title}. The lines show maximum matching.`,
+    title: 'The dots show the rank test, and the lines maximum matching.',
     x: { column: swept, label, scale: 'log' as const },
     y: { column: 'successRate', label: 'Success rate' },
     series: 'n',

@@ -6,8 +6,8 @@ import type { Axis, Figure, Row } from '../experiments/experiment.ts'
 const colours = ['#0072b2', '#d55e00', '#009e73', '#cc79a7', '#e69f00', '#56b4e9', '#000000']
 
 function tickLabel(value: number): string {
-  if (value !== 0 && (value < 1e-3 || value >= 1e6)) return value.toExponential().replace('e+', 'e')
-  return value.toLocaleString('en-US', { maximumSignificantDigits: 6 })
+  if (value !== 0 && value < 1e-3) return value.toExponential()
+  return value.toLocaleString('en-US', { maximumSignificantDigits: 6, notation: value >= 1e4 ? 'compact' : 'standard' })
 }
 
 function scaleOf({ label, scale }: Axis, values: readonly unknown[]): Plot.ScaleOptions {

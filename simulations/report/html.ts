@@ -1,7 +1,7 @@
 import type { Figure, Row, Table } from '../experiments/experiment.ts'
 import { shown } from '../experiments/statistics.ts'
 import { draw } from './figure.ts'
-import type { Result } from './result.ts'
+import { commandOf, type Result } from './result.ts'
 
 const maxOpenRows = 8
 const style = `
@@ -13,7 +13,7 @@ figcaption { font-weight: 600 }
 .legend, .method, summary, table, pre { font-size: 14px }
 .legend i { display: inline-block; width: .7em; height: .7em; border-radius: 50%; margin-right: .4em }
 .method, small, summary { color: #57606a }
-pre { background: #f6f8fa; padding: .6rem; white-space: pre-wrap }
+pre { background: #f6f8fa; padding: .6rem; overflow-x: auto }
 details { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .6rem; text-align: right; border-bottom: 1px solid #d0d7de }
@@ -25,7 +25,7 @@ const all = <T>(items: readonly T[], render: (item: T) => string) => items.map(r
 
 function cell(row: Row, column: string): string {
   const [value, low, high] = [row[column], row[`${column}Low`], row[`${column}High`]]
-  const interval = low === undefined ? '' : `<small>${shown(Number(low))} to ${shown(Number(high))}</small>`
+  const interval = low === high ? '' : `<small>${shown(Number(low))} to ${shown(Number(high))}</small>`
   return `<td>${escaped(typeof value === 'number' ? shown(value) : String(value))}${interval}</td>`
 }
 
@@ -40,19 +40,17 @@ function tableHtml({ title, rows, figures = [] }: Table): string {
   const heading = (column: string) => `<th>${escaped(column.replace(/[A-Z]/g, ' $&').toLowerCase())}</th>`
   return `<h3>${escaped(title)}</h3>
 ${all(figures, (figure) => figureHtml(figure, rows))}
-<details${rows.length <= maxOpenRows ? ' open' : ''}><summary>The numbers</summary><table>
+<details${figures.length === 0 || rows.length <= maxOpenRows ? ' open' : ''}><summary>The numbers</summary><table>
 <tr>${all(columns, heading)}</tr>
 ${all(rows, (row) => `<tr>${all(columns, (column) => cell(row, column))}</tr>`)}
 </table></details>`
 }
 
 function sectionHtml({ experiment, question, method, seed, flags, findings, tables }: Result): string {
-  const quoted = (word: string) => (/^[\w.%-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`)
-  const command = ['strew', 'simulate', experiment, '--seed', seed, ...Object.entries(flags).flat()].map(quoted)
   return `<h2 id="${escaped(experiment)}">${escaped(question)}</h2>
 <ul>${all(findings, (finding) => `<li>${escaped(finding)}</li>`)}</ul>
 <p class="method">${escaped(method)}</p>
-<pre>${escaped(command.join(' '))}</pre>
+<pre>${escaped(commandOf(experiment, seed, Object.entries(flags).flat()))}</pre>
 ${all(tables, tableHtml)}`
 }
 
@@ -63,7 +61,7 @@ export function htmlOf(results: readonly Result[]): string {
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <title>Strew simulations: ${names.join(', ')}</title><style>${style}</style></head>
 <body><h1>Strew simulations</h1>
-<nav>${all(names, (name) => `<a href="#${name}">${name}</a>`)}</nav>
+<nav>${names.length > 1 ? all(names, (name) => `<a href="#${name}">${name}</a>`) : ''}</nav>
 <p class="method">Vertical bars, and the ranges under numbers, are 95% confidence intervals.</p>
 ${all(results, sectionHtml)}
 </body></html>

@@ -4,7 +4,7 @@ import { mkdtempSync, readFileSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { after, test } from 'node:test'
-import { csvOf } from '../../simulations/report/result.ts'
+import { commandOf, csvOf } from '../../simulations/report/result.ts'
 
 const folder = mkdtempSync(join(tmpdir(), 'strew-simulate-'))
 after(() => rmSync(folder, { recursive: true }))
@@ -40,10 +40,21 @@ test('CSV quotes what needs it', () => {
   assert.equal(csvOf([{ a: 'one, "two"', b: 1.5 }]), 'a,b\r\n"one, ""two""",1.5\r\n')
 })
 
-test('real hosts with stand-in quotes join, find records and share out pieces', () => {
-  const { status, stdout, stderr } = simulate('network', '--peers', '10', '--clients', '2', '--json')
+test('a shell reads the command that repeats a run as it was meant', () => {
+  const seed = `it's $HOME; "a b" \\`
+  const { stdout } = spawnSync('sh', ['-c', `printf '%s\\n' ${commandOf('keys', seed, ['--loss', '5%'])}`], {
+    encoding: 'utf8',
+  })
+  assert.deepEqual(stdout.split('\n'), ['strew', 'simulate', 'keys', '--seed', seed, '--loss', '5%', ''])
+})
+
+test('real hosts with stand-in quotes join, find records and share out pieces, the same way each time', () => {
+  const run = () => simulate('network', '--peers', '10', '--clients', '2', '--json')
+  const { status, stdout, stderr } = run()
   assert.equal(status, 0, stderr)
-  const { found, listedToClient, connections, leastLoad, mostLoad } = JSON.parse(stdout)
-  assert.deepEqual([found, listedToClient], [1, 10])
+  const { found, connections, tables } = JSON.parse(stdout)
+  const { listed, leastLoad, mostLoad } = tables.placement.find(({ peers }) => peers === 10)
+  assert.deepEqual([found, listed], [1, 10])
   assert.ok(connections >= 8 && leastLoad > 0.8 && mostLoad < 1.2, stdout)
+  assert.equal(run().stdout, stdout)
 })
