@@ -10,6 +10,8 @@ import { isHandedOver } from '../transport.ts'
 
 const lengthBytes = 2
 const maxPlaintextBytes = 65_519
+/** A part of one byte keeps its whole chunk in memory, so more than this many are joined. */
+const maxParts = 64
 
 type Bytes = Uint8Array | Uint8ArrayList
 
@@ -59,7 +61,9 @@ export class MessageReader {
         if (this.#missingBytes === 0) this.#finish(plaintext)
       }
       if (this.#ownsChunks && chunk.length === chunk.buffer.byteLength) this.#held.push(chunk)
-      if (this.#parts.length === 0) free(this.#held.splice(0))
+      const isScattered = this.#parts.length > maxParts
+      if (isScattered) this.#parts = [Buffer.concat(this.#parts)]
+      if (isScattered || this.#parts.length === 0) free(this.#held.splice(0))
     }
     return plaintext
   }

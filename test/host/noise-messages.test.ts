@@ -49,6 +49,17 @@ test('Noise messages give back what was written, wherever the socket cuts them',
   )
 })
 
+test('a message that comes byte by byte does not keep a chunk for each', () => {
+  const { encrypt, decrypt } = ciphers()
+  const text = bytesOf(5000)
+  const reader = new MessageReader((ciphertext) => {
+    assert.ok([...ciphertext].length < 100)
+    return decrypt(ciphertext)
+  }, true)
+  const read = cut(writeMessages(text, encrypt).subarray(), [1]).map((chunk) => reader.read(chunk))
+  same(read.at(-1).subarray(), text)
+})
+
 test('a changed byte ends the reading, and no wrong byte is given', () => {
   const text = bytesOf(70_000)
   fc.assert(
