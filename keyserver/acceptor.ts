@@ -12,7 +12,7 @@ import {
   compareBallots,
   isMajority,
   isPromise,
-  maxRoundStep,
+  maxRoundAt,
   signPromise,
   signVote,
 } from '../network/log/ballots.ts'
@@ -75,11 +75,7 @@ export class Acceptor {
     const promised = this.#promised(vault)
     const round = promised?.round ?? 0
     if (ballot.round === 0 || (promised && compareBallots(ballot, promised) <= 0)) return { status: 'outbid', round }
-    if (ballot.round > round + maxRoundStep) {
-      // Take one step towards it, so that a server which was away can reach the round that the others are in.
-      this.#promise(vault, seq, { ...ballot, round: round + maxRoundStep })
-      return { status: 'outbid', round: round + maxRoundStep }
-    }
+    if (ballot.round > maxRoundAt(state, this.#place.clock.now())) return { status: 'outbid', round }
     this.#promise(vault, seq, ballot)
     const accepted = this.accepted(vault)
     const summary = accepted && { ballot: accepted.ballot, hash: entryHash(accepted.entry) }

@@ -16,7 +16,7 @@ import { objectionToNewcomers } from './newcomers.ts'
 /** Every server sends these with its head, which saves a reader who is a little behind one round trip. */
 const withHead = { entries: 16, bytes: 32 * 1024 }
 
-/** A reader only finishes others' entries. Higher rounds would let it leave the writers a long climb. */
+/** A reader only finishes others' entries. With higher rounds it could outbid the writers for ever. */
 const maxReaderRound = 1024
 
 /** A storage peer needs the public part alone. */
@@ -102,9 +102,9 @@ export function logRoutes(logs: Logs, acceptor: Acceptor, place: PeerSurrounding
       return { servers: state.committee.servers, placements: logs.publicPlacements(state, after) }
     }),
 
-    route(logMethods.vaults, (_, { caller }) => {
+    route(logMethods.vaults, ({ skip }, { caller }) => {
       if (caller.kind === 'guest') throw new DeniedError('a guest has no vaults')
-      return { vaults: logs.vaultsOf(caller.kind === 'client' ? caller.device.user : caller.id) }
+      return { vaults: logs.vaultsOf(caller.kind === 'client' ? caller.device.user : caller.id, skip) }
     }),
   ]
 }

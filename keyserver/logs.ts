@@ -108,11 +108,11 @@ export class Logs {
     return run()
   }
 
-  vaultsOf(party: UserId | PeerId): VaultId[] {
+  vaultsOf(party: UserId | PeerId, skip = 0): VaultId[] {
     // A vault whose creation never got past its first entry has no name and no key.
-    const sql =
-      'SELECT vault FROM parties JOIN vaults ON id = vault WHERE party = ? AND seq > 0 ORDER BY owns DESC LIMIT ?'
-    return this.#database.all<{ vault: VaultId }>(sql, party, maxListedVaults).map(({ vault }) => vault)
+    const sql = `SELECT vault FROM parties JOIN vaults ON id = vault WHERE party = ? AND seq > 0
+      ORDER BY owns DESC, vault LIMIT ? OFFSET ?`
+    return this.#database.all<{ vault: VaultId }>(sql, party, maxListedVaults, skip).map(({ vault }) => vault)
   }
 
   /** A page of what an audit ticket shows. */

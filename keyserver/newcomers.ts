@@ -1,8 +1,7 @@
 import { InvalidError, present, UnavailableError } from '../crypto/errors.ts'
 import type { PeerId, VaultId } from '../crypto/ids.ts'
 import { keyMethods } from '../network/keys/protocol.ts'
-import { type Committee, type Entry, type EntryBody, entryRecord } from '../network/log/entry.ts'
-import { majorityOf } from '../network/log/state.ts'
+import { type Committee, type Entry, entryRecord } from '../network/log/entry.ts'
 import { gather } from '../network/quorum.ts'
 import { call, type Line } from '../network/rpc.ts'
 import { uncertified } from '../network/vetting.ts'
@@ -12,15 +11,22 @@ const maxNewcomersPerEntry = 1024
 /** Less than the proposer waits for the vote. */
 const holdWithinMs = 5000
 
-/** Whether a majority of the new servers has the log and a share. Otherwise no entry could follow, not even a bar. */
-async function canTakeOver(line: Line, logs: Logs, vault: VaultId, { seq, previous }: EntryBody, committee: Committee) {
+/**
+ * Whether every new server has the log and a share. A majority would not do: a thief could send its members different
+ * entries in one ballot, which only the rest can settle. No entry could then follow, not even a bar.
+ */
+async function canTakeOver(line: Line, logs: Logs, vault: VaultId, entry: Entry, committee: Committee) {
+  const { seq, previous } = entryRecord.peek(entry.signed)
+  const { state } = logs.follower(vault)
+  if (seq !== state.head.seq + 1) return false
+  // Few shares are held for a slot, so only the owner may take up that room.
+  logs.ledger.check(state, entry)
   const request = { vault, seq, previous, publicKey: present(committee.commitments[0]) }
   const hold = async (server: PeerId) => {
     if (server === line.transport.self) logs.holdShare(request)
     else await call(line, server, keyMethods.hold, request, { timeoutMs: holdWithinMs })
   }
-  const isEnough = (some: readonly unknown[]) => some.length >= majorityOf(committee.servers)
-  return isEnough((await gather(committee.servers, hold, isEnough)).replies)
+  return (await gather(committee.servers, hold)).failures.length === 0
 }
 
 /**
@@ -36,8 +42,7 @@ export async function objectionToNewcomers(
   const holders = new Set<PeerId>()
   const servers = new Set<PeerId>()
   let committee: Committee | undefined
-  const body = entryRecord.peek(entry.signed)
-  for (const action of body.actions) {
+  for (const action of entryRecord.peek(entry.signed).actions) {
     if (action.type === 'move' || action.type === 'moveCodewords') for (const { peer } of action.add) holders.add(peer)
     if (action.type !== 'epoch') continue
     for (const { peer } of action.receipts) holders.add(peer)
@@ -51,6 +56,6 @@ export async function objectionToNewcomers(
     await Promise.all([uncertified(line, [...holders], 'storage'), uncertified(line, [...servers], 'keyserver')])
   ).flat()
   if (unknown) return new UnavailableError(`it finds no certificate for ${unknown} in the role that the entry gives it`)
-  if (!committee || (await canTakeOver(line, logs, vault, body, committee))) return undefined
+  if (!committee || (await canTakeOver(line, logs, vault, entry, committee))) return undefined
   return new UnavailableError("too few of the new key servers show it that they have the vault's log and a share")
 }

@@ -4,15 +4,23 @@ import { hash } from '../../crypto/hash.ts'
 import { type PeerId, peerIdOf, peerIdSchema, publicKeyOfPeer, type VaultId } from '../../crypto/ids.ts'
 import { count, digest } from '../../crypto/record.ts'
 import { type SigningKey, signatureSchema, verifies } from '../../crypto/signature.ts'
-import { maxKeyServers } from '../limits.ts'
+import { maxClockSkewMs, maxKeyServers } from '../limits.ts'
 import { entrySchema, proposerSchema } from './entry.ts'
-import { majorityOf } from './state.ts'
+import { majorityOf, type VaultState } from './state.ts'
 
 // Single-decree Paxos (Lamport, "Paxos Made Simple") for each slot of the log, with the acceptors' answers signed so
 // that a proposer cannot misreport them.
 
-/** How far one request can raise a slot's round, so that no proposer can use the rounds up. */
+/** How far a proposer raises its round on the word of one key server that it can do without. */
 export const maxRoundStep = 64
+
+/**
+ * The highest round in the slot after `head`. It grows by one each millisecond, so no proposer can use the rounds up,
+ * and the next one passes it in a single step however long it has kept at it.
+ */
+export function maxRoundAt({ head }: VaultState, nowMs: number): number {
+  return Math.max(0, Math.floor(nowMs) - head.timeMs + maxClockSkewMs) + maxClockSkewMs
+}
 
 export const ballotSchema = z.object({ round: count, proposer: proposerSchema })
 export type Ballot = z.infer<typeof ballotSchema>

@@ -10,6 +10,7 @@ import {
   type Decided,
   isPromise,
   isVote,
+  maxRoundAt,
   maxRoundStep,
 } from './ballots.ts'
 import { type Entry, entryHash } from './entry.ts'
@@ -46,11 +47,13 @@ function lost({ line, state, ballot }: BallotRequest, { replies, failures }: Gat
       failures,
     })
   }
-  // One server's word raises the round by a step at most, or a liar could use the rounds up.
+  // One server's word raises the round by a step at most, unless there is no majority without that server.
   const [highest = 0, second = 0] = replies
     .flatMap(({ value }) => (value.status === 'outbid' ? value.round : []))
     .sort((a, b) => b - a)
-  const round = Math.max(ballot.round, second, Math.min(highest, ballot.round + maxRoundStep / 2)) + 1
+  const needsAll = state.committee.servers.length - failures.length <= needed
+  const believed = needsAll ? maxRoundAt(state, line.clock.now()) : ballot.round + maxRoundStep
+  const round = Math.max(ballot.round, second, Math.min(highest, believed)) + 1
   return { status: 'lost', nextRound: round, stale }
 }
 

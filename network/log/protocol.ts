@@ -84,6 +84,11 @@ export const logMethods = {
   /** For one whom the server refuses: a certificate gets the server's own for that slot, or its last if it has fewer. */
   compare: method('log', 'compare', certified.extend({ vault: vaultIdSchema }), certified),
   confirm: method('log', 'confirm', slot, z.object({ signature: signatureSchema })),
-  /** The vaults on this server that the caller is a member or the auditor of. */
-  vaults: method('log', 'vaults', z.object({}), z.object({ vaults: z.array(vaultIdSchema).max(maxListedVaults) })),
+  /** The vaults on this server that the caller is a member or the auditor of, a page at a time. */
+  vaults: method(
+    'log',
+    'vaults',
+    z.object({ skip: count.optional() }),
+    z.object({ vaults: z.array(vaultIdSchema).max(maxListedVaults) }),
+  ),
 }

@@ -1,3 +1,4 @@
+import { equalBytes } from '../../crypto/bytes.ts'
 import { present } from '../../crypto/errors.ts'
 import { rootKeyOfUser } from '../../crypto/ids.ts'
 import { maxEpochs, maxMembers, maxN, safetyDelayMs } from '../limits.ts'
@@ -66,6 +67,8 @@ function handOver(draft: Draft, committee: Committee): void {
   const { state, seq, timeMs } = draft
   checkCommittee(state.settings, committee)
   ensure(state.handovers.at(-1) !== seq, 'an entry changes the key servers once')
+  const isSameKey = equalBytes(present(committee.commitments[0]), present(state.committee.commitments[0]))
+  ensure(!isSameKey, 'new key servers have a new threshold key')
   state.retained = state.retained.filter(({ untilMs }) => untilMs > timeMs)
   if (!draft.approved || state.rescues.at(-1)?.seq === seq) {
     const firstEpoch = state.epochs[0]?.capsule.epoch ?? 0

@@ -1,17 +1,30 @@
-import { StrewError } from '../../crypto/errors.ts'
+import { StrewError, UnavailableError } from '../../crypto/errors.ts'
 import type { PeerId, VaultId } from '../../crypto/ids.ts'
 import { entryRecord } from '../../network/log/entry.ts'
-import { logMethods, maxPageBytes, maxPageEntries, userTopic } from '../../network/log/protocol.ts'
+import { logMethods, maxListedVaults, maxPageBytes, maxPageEntries, userTopic } from '../../network/log/protocol.ts'
 import type { Failure } from '../../network/quorum.ts'
 import { call } from '../../network/rpc.ts'
 import type { Session } from '../session.ts'
 import { canvass } from './canvass.ts'
+
+const maxListedPages = 100
 
 export interface Listing {
   /** Each with the key servers that list it. */
   vaults: Map<VaultId, PeerId[]>
   /** Key servers that keep or kept a vault of this user, by the DHT's word, and did not answer. */
   silent: Failure[]
+}
+
+/** A thief can move any number of vaults to one key server, to push the true one off the first page. */
+async function listedBy(session: Session, server: PeerId): Promise<Set<VaultId>> {
+  const listed = new Set<VaultId>()
+  for (let page = 0; page < maxListedPages; page++) {
+    const { vaults } = await call(session, server, logMethods.vaults, { skip: page * maxListedVaults })
+    for (const id of vaults) listed.add(id)
+    if (vaults.length < maxListedVaults) return listed
+  }
+  throw new UnavailableError(`it lists over ${maxListedPages * maxListedVaults} vaults of yours`)
 }
 
 /** Waits for every key server, where `findVaults` leaves the slow ones out: a vault that is missed is not barred. */
@@ -21,11 +34,11 @@ export async function listEveryVault(session: Session): Promise<Listing> {
   const { replies, failures } = await canvass(session, {
     subject: user,
     also: named,
-    ask: (server) => call(session, server, logMethods.vaults, {}),
+    ask: (server) => listedBy(session, server),
   })
   const vaults = new Map<VaultId, PeerId[]>(session.ledger.vaults().map((id) => [id, []]))
   for (const { peer, value } of replies) {
-    for (const id of value.vaults) vaults.set(id, [...(vaults.get(id) ?? []), peer])
+    for (const id of value) vaults.set(id, [...(vaults.get(id) ?? []), peer])
   }
   return { vaults, silent: failures.filter(({ peer }) => named.includes(peer)) }
 }

@@ -1,13 +1,18 @@
 import assert from 'node:assert/strict'
+import { join } from 'node:path'
+import { DatabaseSync } from 'node:sqlite'
 import { afterEach, beforeEach, test } from 'node:test'
 import { dealKey } from '../../crypto/threshold/sharing.ts'
-import { addressOf } from '../../network/log/protocol.ts'
+import { entryRecord } from '../../network/log/entry.ts'
+import { addressOf, logMethods, maxListedVaults } from '../../network/log/protocol.ts'
 import { signCodewordReceipt } from '../../network/log/receipts.ts'
+import { call } from '../../network/rpc.ts'
 import { announce } from '../../owner-client/announce.ts'
 import { sealChanges } from '../../owner-client/catalog/changes.ts'
 import { takeSnapshot } from '../../owner-client/catalog/snapshot.ts'
 import { dealToKeyServers } from '../../owner-client/keys/deal.ts'
 import { prepareEpoch } from '../../owner-client/keys/new-epoch.ts'
+import { listEveryVault } from '../../owner-client/recovery/every-vault.ts'
 import { writeCheckpoint } from '../../owner-client/upkeep/checkpoint.ts'
 import { advice, dayMs, lightest, random, Theft } from '../recovery/theft.ts'
 import { recovered } from '../recovery/users.ts'
@@ -66,6 +71,99 @@ test('the log is not handed to key servers that lack it, have no share or are do
   }
   await assert.rejects(theft.reshare({ avoid: theft.vault.info.keyServers, forge: stopThem }), refused)
   await theft.check()
+})
+
+const proposer = 'f'.repeat(16)
+
+/** The next entry as a modified client would sign it, whether or not it may. */
+function entryBy({ session }, { head }, ...actions) {
+  const { identity, certificate, transport } = session
+  const place = { seq: head.seq + 1, previous: head.hash, timeMs: network.clock.now() }
+  return { signed: entryRecord.sign(identity, { ...place, author: transport.self, certificate, proposer, actions }) }
+}
+
+test('two entries in one ballot do not stop the log, since every new key server can help to settle them', async () => {
+  const theft = await stolen(twoOfThree)
+  const { open, laptop } = theft
+  const { servers: old } = open.state.committee
+  const forge = ({ servers: [first, second], commitments }) => ({
+    servers: [first, second, otherServers(theft)[0]],
+    commitments,
+  })
+  await assert.rejects(theft.reshare({ forge }), /too few of the new key servers/)
+  const slot = { vault: open.id, seq: open.state.head.seq + 1, ballot: { round: 60, proposer } }
+  const promises = []
+  for (const server of old) promises.push((await call(laptop.session, server, logMethods.prepare, slot)).promise)
+  for (const [i, server] of old.slice(1).entries()) {
+    const entry = entryBy(laptop, open.state, { type: 'keep', keepMs: i })
+    await call(laptop.session, server, logMethods.accept, { ...slot, promises, entry })
+  }
+  await theft.rescue()
+  await theft.check()
+})
+
+test("a reader's proposal makes no key server hold a share", async () => {
+  const theft = await stolen()
+  const { open } = theft
+  const reader = network.client()
+  await theft.vault.share(reader.user, 'reader')
+  const [server] = theft.vault.info.keyServers
+  const dealing = { count: 1, threshold: 1, prefer: [], avoid: [server], target: () => addressOf(open.state) }
+  const { committee } = await dealToKeyServers(open.session, dealing)
+  const { action } = await prepareEpoch(open, open.state, committee)
+  const methods = []
+  using _ = network.intercept((call, next) => methods.push(call.method) && next())
+  const slot = { vault: open.id, seq: open.state.head.seq + 1, ballot: { round: 1, proposer } }
+  const entry = entryBy(reader, open.state, action)
+  await assert.rejects(call(reader.session, server, logMethods.accept, { ...slot, promises: [], entry }))
+  assert.ok(!methods.includes('keys.hold'))
+})
+
+for (const options of [lightest, twoOfThree]) {
+  test(`rounds that a thief raised on ${options.threshold.m} key servers hold up no bar`, {
+    timeout: 30_000,
+  }, async () => {
+    const theft = await stolen(options)
+    const { id: vault, head, committee } = theft.open.state
+    for (const [i, server] of committee.servers.slice(-2).entries()) {
+      for (let asked = 0; asked < 200 * (i + 1); asked++) {
+        const ballot = { round: 64 * (asked + 1), proposer }
+        await call(theft.laptop.session, server, logMethods.prepare, { vault, seq: head.seq + 1, ballot })
+      }
+      for (const round of [2 ** 19 + i * 10_000, Number.MAX_SAFE_INTEGER])
+        await call(theft.laptop.session, server, logMethods.prepare, {
+          vault,
+          seq: head.seq + 1,
+          ballot: { round, proposer },
+        })
+    }
+    await theft.rescue()
+    await theft.check()
+  })
+}
+
+test('a vault is found behind more vaults than a key server lists at once', async () => {
+  const theft = await stolen()
+  {
+    // What a thief gets by making vaults on other key servers, and moving them to this one.
+    using database = new DatabaseSync(join(network.peer(theft.vault.info.keyServers[0]).dir, 'keyserver.db'))
+    database.exec(`BEGIN;
+      WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < ${maxListedVaults})
+      INSERT INTO vaults SELECT printf('%064x', i), 1, x'' FROM n;
+      INSERT INTO parties SELECT '${theft.laptop.user}', id, 1 FROM vaults WHERE state = x'';
+      COMMIT`)
+  }
+  const { vaults } = await listEveryVault(theft.newDevice().session)
+  assert.ok(vaults.has(theft.open.id))
+})
+
+test('a reshare cannot keep the threshold key, whose shares the dropped servers would never erase', async () => {
+  const theft = await stolen(twoOfThree)
+  const { servers, commitments } = theft.open.state.committee
+  await assert.rejects(
+    theft.reshare({ forge: () => ({ servers: servers.slice(0, 2), commitments }) }),
+    /a new threshold key/,
+  )
 })
 
 test('further deals do not push out a share that a vote relied on', async () => {
