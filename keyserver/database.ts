@@ -26,7 +26,7 @@ export async function openDatabase({ disk, journal }: PeerSurroundings): Promise
   const database = await openSoundDatabase(disk, 'keyserver.db', { migrations, durable: true }, (reason) =>
     journal.warn('the database is damaged: it is set aside, with the shares in it', { reason, next }),
   )
-  // An erased share must not linger in a free page.
-  database.get('PRAGMA secure_delete = FAST')
+  // An erased share must not linger in a free page, and FAST leaves those as they were.
+  database.get('PRAGMA secure_delete = ON')
   return database
 }
