@@ -8,7 +8,7 @@ import { encodeRecord, validate } from '../../crypto/record.ts'
 import { type Signed, SigningKey } from '../../crypto/signature.ts'
 import type { Clock } from '../clock.ts'
 import { type Invitation, makeInvitation } from '../membership/invitation.ts'
-import { maxBootstrapAddresses, type NetworkCard } from '../membership/network-card.ts'
+import { addressSchema, maxBootstrapAddresses, type NetworkCard } from '../membership/network-card.ts'
 import { type Policy, signPolicy } from '../membership/policy.ts'
 import { parseDuration } from '../quantities.ts'
 import type { Timings } from '../surroundings.ts'
@@ -114,9 +114,11 @@ export class Authority {
     const bootstrap = Array.from({ length: maxAddresses }, (_, rank) =>
       peers.flatMap(({ id, addresses }) => (addresses[rank] ? `${addresses[rank]}/p2p/${id}` : [])),
     )
+    // With the ID an address can be too long, and one such would make the whole card malformed.
+    const fitting = bootstrap.flat().filter((address) => addressSchema.safeParse(address).success)
     return {
       authorityKey: this.key.publicKey,
-      bootstrap: bootstrap.flat().slice(0, maxBootstrapAddresses),
+      bootstrap: fitting.slice(0, maxBootstrapAddresses),
       policyNumber: registry.policy().policy.number,
     }
   }

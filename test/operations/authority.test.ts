@@ -18,6 +18,7 @@ import { systemRandom } from '../../crypto/random.ts'
 import { SigningKey } from '../../crypto/signature.ts'
 import * as amendments from '../../network/authority/amendments.ts'
 import { Authority } from '../../network/authority/authority.ts'
+import { AuthorityDesk } from '../../network/authority/desk.ts'
 import { authorityProtocol, Conversation, createPlainHost } from '../../network/authority/link.ts'
 import { randomPassphraseCost } from '../../network/authority/locked-key.ts'
 import { Machine } from '../../network/authority/machine.ts'
@@ -29,6 +30,7 @@ import { visitAuthority } from '../../network/authority/visit.ts'
 import { systemClock } from '../../network/clock.ts'
 import { systemDisk } from '../../network/disk.ts'
 import { admission } from '../../network/membership/admission.ts'
+import { invitationFile } from '../../network/membership/invitation.ts'
 import { openPolicy } from '../../network/membership/policy.ts'
 import { startSoftwareTpm } from '../../network/tpm/software/swtpm.ts'
 import { developmentVendor } from '../../network/tpm/software/vendor.ts'
@@ -179,6 +181,18 @@ test('a peer renews with its own TPM and no token, until it is revoked; its keys
   await assert.rejects(renew(other, newKey()), denied(/is not enrolled/))
   authority.amend(revokePeer(renewed.peer))
   await assert.rejects(renew(own), denied(/is revoked/))
+})
+
+test("a peer's overlong address spoils neither invitations nor the news for other peers", async (t) => {
+  const { authority, registry, token, enrolOn } = await startAuthority(t)
+  const { peer } = certificateOf(await enrolOn(tpms[0], token('first')))
+  const usual = '/ip4/127.0.0.1/tcp/7401'
+  await new AuthorityDesk(authority, peer).checkIn({ addresses: [`/dns4/${'a'.repeat(490)}/tcp/7401`, usual] })
+
+  const invitation = invitationFile.parse(invitationFile.format(authority.inviteUser({})))
+  assert.deepEqual(invitation.network.bootstrap, [`${usual}/p2p/${peer}`])
+  await enrolOn(tpms[1], token('second'))
+  assert.equal(registry.peers().length, 2)
 })
 
 test('an invitation admits one user with its quota, and that user alone may ask again', async (t) => {
