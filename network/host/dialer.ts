@@ -101,10 +101,8 @@ export class Dialer {
   }
 
   async #dialRoutes(peer: PeerId, routes: string[]): Promise<Outcome> {
-    // libp2p's TCP transport would also open a Unix socket, and another host must not choose one on this machine.
-    const remote = routes.filter((route) => !route.startsWith('/unix/'))
-    if (remote.length === 0) throw new UnavailableError('no peer knows its address')
-    const directFirst = remote.sort((a, b) => Number(a.endsWith(circuit)) - Number(b.endsWith(circuit)))
+    if (routes.length === 0) throw new UnavailableError('no peer knows its address')
+    const directFirst = routes.toSorted((a, b) => Number(a.endsWith(circuit)) - Number(b.endsWith(circuit)))
     const attempts = directFirst.map(
       (route) => () => this.#dials.run(`${route} ${peer}`, () => this.#dial(peer, route)),
     )

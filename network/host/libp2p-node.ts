@@ -13,7 +13,7 @@ import type {
 import { tcp } from '@libp2p/tcp'
 import { multiaddr } from '@multiformats/multiaddr'
 import { createLibp2p, type Libp2pOptions } from 'libp2p'
-import { DeniedError, present } from '../../crypto/errors.ts'
+import { DeniedError, present, UnavailableError } from '../../crypto/errors.ts'
 import { type PeerId, peerIdSchema } from '../../crypto/ids.ts'
 import type { SigningKey } from '../../crypto/signature.ts'
 import { type Clock, within } from '../clock.ts'
@@ -128,7 +128,10 @@ export async function createNode({ identity, clock, transports, attest, gater }:
   const dial = (address: string, stopped: AbortSignal) =>
     within(clock, handshakeLimitMs, stopped, async (signal) => {
       try {
-        return await parts.transportManager.dial(multiaddr(address), { signal })
+        const target = multiaddr(address)
+        // libp2p's TCP transport would also open a Unix socket, and another host must not choose one on this machine.
+        if (target.toString().startsWith('/unix/')) throw new UnavailableError('its address is a Unix socket')
+        return await parts.transportManager.dial(target, { signal })
       } catch (error) {
         throw dialFailure(failures.get(signal) ?? error)
       }

@@ -5,6 +5,15 @@ import type { Clock } from '../clock.ts'
 export const maxUnprovenConnections = 256
 export const handshakeLimitMs = 15_000
 
+/** An IPv4 address, or the /64 of an IPv6 one, since one customer has all of that. */
+function sourceOf({ remoteAddr }: MultiaddrConnection): string {
+  const [, family, host = ''] = remoteAddr.toString().split('/')
+  if (family !== 'ip6') return host
+  const [before = [], after = []] = host.split('::').map((groups) => groups.split(':').filter(Boolean))
+  const zeros = Array.from({ length: 8 - before.length - after.length }, () => '0')
+  return [...before, ...zeros, ...after].slice(0, 4).join(':')
+}
+
 /**
  * Inbound connections that have not finished the handshake. When it is full, the address with the most of them loses
  * its oldest. Turning newcomers away instead would let one machine's idle sockets lock everybody out.
@@ -19,9 +28,7 @@ export class Lobby {
 
   enter(connection: MultiaddrConnection): void {
     if (connection.status !== 'open') return
-    const [, family, host = ''] = connection.remoteAddr.toString().split('/')
-    // One IPv6 customer has a whole /64.
-    const source = family === 'ip6' ? host.split(':').slice(0, 4).join(':') : host
+    const source = sourceOf(connection)
     const cancel = this.#clock.after(handshakeLimitMs, () =>
       connection.abort(new UnavailableError('the handshake took too long')),
     )
