@@ -1,6 +1,6 @@
 import { mkdirSync } from 'node:fs'
 import { mkdir, open, readdir, rename, rm, statfs } from 'node:fs/promises'
-import { dirname, join } from 'node:path'
+import { dirname, join, resolve } from 'node:path'
 import { DatabaseSync } from 'node:sqlite'
 import { totalLength } from '../crypto/bytes.ts'
 import { systemCodeOf } from '../crypto/errors.ts'
@@ -73,8 +73,10 @@ export function systemDisk(root: string): Disk {
   mkdirSync(root, { recursive: true, mode: 0o700 })
   const at = (path: string) => join(root, path)
   const makeFolderFor = async (path: string) => {
-    const made = await mkdir(dirname(at(path)), { recursive: true, mode: 0o700 })
-    if (made) await syncFolder(dirname(made))
+    const folder = resolve(dirname(at(path)))
+    const first = await mkdir(folder, { recursive: true, mode: 0o700 })
+    // The name of each new folder is in the one above it.
+    for (let made = folder; first && made.startsWith(first); made = dirname(made)) await syncFolder(dirname(made))
   }
   return {
     database(path) {
