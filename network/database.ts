@@ -14,6 +14,8 @@ function sqliteCodeOf(error: unknown): number | undefined {
   return error instanceof Error && 'errcode' in error ? Number(error.errcode) & 0xff : undefined
 }
 
+export const isDatabaseBusy = (error: unknown): boolean => sqliteCodeOf(error) === sqliteBusy
+
 export function isDatabaseDamage(error: unknown): error is Error {
   const code = sqliteCodeOf(error)
   return code === sqliteCorrupt || code === sqliteNotADatabase
@@ -72,7 +74,7 @@ export class Database {
         this.#sqlite.exec('PRAGMA journal_mode = WAL')
         return
       } catch (error) {
-        if (sqliteCodeOf(error) !== sqliteBusy || attempt === maxSwitchAttempts) throw error
+        if (!isDatabaseBusy(error) || attempt === maxSwitchAttempts) throw error
       }
     }
   }

@@ -2,8 +2,9 @@ import * as z from 'zod'
 import { hash } from '../hash.ts'
 import { segmentIdSchema, vaultIdSchema } from '../ids.ts'
 import { bytesOf, bytesUpTo, digest } from '../record.ts'
+import { maxBlockBytes } from '../segment.ts'
 import { g1Bytes, g2Bytes, scalarBytes } from '../threshold/formats.ts'
-import { maxBlockBytes, type PieceShape, pieceShapeSchema } from './sampling.ts'
+import { type PieceShape, pieceShapeSchema } from './sampling.ts'
 
 // Nothing here loads the curve, so code that only carries these values starts quickly.
 

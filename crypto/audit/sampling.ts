@@ -1,8 +1,8 @@
 import * as z from 'zod'
 import { InvalidError } from '../errors.ts'
 import type { Random } from '../random.ts'
+import { maxBlockBytes } from '../segment.ts'
 
-export const maxBlockBytes = 65_536
 const maxStripes = 65_536
 /** Room for a whole segment in one piece, with its padding. */
 const maxPieceBytes = 65 * 2 ** 20

@@ -1,7 +1,6 @@
 import { ConflictError } from '../../crypto/errors.ts'
+import { isDatabaseBusy } from '../database.ts'
 import type { Disk } from '../disk.ts'
-
-const sqliteBusy = 5
 
 /**
  * Holds a folder for this process alone, or throws ConflictError with `whenHeld`. SQLite is Node's one way to a lock
@@ -13,8 +12,7 @@ export function lockFolder(disk: Disk, whenHeld: string, waitMs = 300): Disposab
     database.exec(`PRAGMA busy_timeout = ${waitMs}; PRAGMA journal_mode = MEMORY; BEGIN EXCLUSIVE`)
   } catch (error) {
     database.close()
-    if (error instanceof Error && 'errcode' in error && error.errcode === sqliteBusy) throw new ConflictError(whenHeld)
-    throw error
+    throw isDatabaseBusy(error) ? new ConflictError(whenHeld) : error
   }
   return database
 }

@@ -11,12 +11,13 @@ import { bytesOf, count } from '../../crypto/record.ts'
 import { type Signed, signedSchema } from '../../crypto/signature.ts'
 import { clientPapersSchema } from '../membership/admission.ts'
 import { Armour } from '../membership/armour.ts'
-import { addressSchema, maxBootstrapAddresses } from '../membership/network-card.ts'
+import { invitationSchema } from '../membership/invitation.ts'
+import { addressesSchema, addressSchema, maxBootstrapAddresses } from '../membership/network-card.ts'
 
 export const secretBytes = 32
-export const maxAddresses = 16
 
-const addressesSchema = z.array(addressSchema).max(maxAddresses)
+// The daemon's configuration has the same bound.
+export { maxAddresses } from '../membership/network-card.ts'
 
 /** Where the authority listens, and the key that it must prove there. */
 export const contactSchema = z.object({ authorityKey: bytesOf(32), authorityAddresses: addressesSchema })
@@ -68,7 +69,7 @@ export const checkInSchema = z.object({ addresses: addressesSchema, state: z.str
 export type CheckIn = z.infer<typeof checkInSchema>
 
 /** The user is whoever asks: the connection is made with their root key. */
-const redemptionSchema = z.object({ token: signedSchema, secret: bytesOf(secretBytes) })
+const redemptionSchema = invitationSchema.pick({ token: true, secret: true })
 export type Redemption = z.infer<typeof redemptionSchema>
 
 export const welcomeSchema = z.object({ admission: signedSchema, policy: signedSchema })

@@ -3,9 +3,7 @@ import { type PeerId, publicKeyOfPeer } from '../../crypto/ids.ts'
 import { bytesUpTo, count } from '../../crypto/record.ts'
 import { type Signed, SignedRecord, type SigningKey, signedSchema } from '../../crypto/signature.ts'
 import { openPeerCertificate, type PeerCertificate, peerCertificate } from '../membership/certificate.ts'
-import { addressSchema } from '../membership/network-card.ts'
-
-export const maxAddresses = 16
+import { addressesSchema } from '../membership/network-card.ts'
 
 /** Certificates, admissions, passes and announcements: all but a policy are this small. */
 export const paperSchema = signedSchema.extend({ body: bytesUpTo(12 * 1024) })
@@ -13,7 +11,7 @@ export const paperSchema = signedSchema.extend({ body: bytesUpTo(12 * 1024) })
 const announcementSchema = z.object({
   certificate: paperSchema,
   /** Without the final `/p2p/PEER`. */
-  addresses: z.array(addressSchema).max(maxAddresses),
+  addresses: addressesSchema,
   freeBytes: count,
   /** It rises with each announcement of a peer, whatever the peer's clock does. */
   issuedAtMs: count,

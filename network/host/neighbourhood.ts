@@ -1,7 +1,6 @@
 import { sample } from '../../crypto/random.ts'
 import { sleep } from '../clock.ts'
-import { addressSchema } from '../membership/network-card.ts'
-import { maxAddresses } from './announcement.ts'
+import { addressSchema, maxAddresses } from '../membership/network-card.ts'
 import type { Control } from './control.ts'
 import { type Dht, replicas } from './dht.ts'
 import { type Core, circuit, type Dialer } from './dialer.ts'

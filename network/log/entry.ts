@@ -4,6 +4,7 @@ import { hash } from '../../crypto/hash.ts'
 import { peerIdSchema, segmentIdSchema, userIdSchema, type VaultId, vaultIdSchema } from '../../crypto/ids.ts'
 import { bytesOf, bytesUpTo, count, digest, encodeRecord } from '../../crypto/record.ts'
 import { SignedRecord, signatureSchema, signedSchema } from '../../crypto/signature.ts'
+import { g2Bytes } from '../../crypto/threshold/formats.ts'
 import { maxEntryBytes, maxEpochs, maxK, maxKeyServers, maxMembers, maxN, maxSegmentBytes } from '../limits.ts'
 
 /** The last time that a Date holds. A delay added to it is still a safe integer. */
@@ -26,7 +27,7 @@ export type Settings = z.infer<typeof settingsSchema>
 /** A vault's key servers. Server i holds share i + 1, and the threshold is the number of commitments. */
 export const committeeSchema = z.object({
   servers: z.array(peerIdSchema).min(1).max(maxKeyServers),
-  commitments: z.array(bytesOf(96)).min(1).max(maxKeyServers),
+  commitments: z.array(bytesOf(g2Bytes)).min(1).max(maxKeyServers),
 })
 export type Committee = z.infer<typeof committeeSchema>
 

@@ -1,7 +1,8 @@
 import * as z from 'zod'
+import { publicAreaSchema } from '../../crypto/attestation/evidence.ts'
 import { DeniedError } from '../../crypto/errors.ts'
 import { peerIdSchema } from '../../crypto/ids.ts'
-import { bytesOf, bytesUpTo, count } from '../../crypto/record.ts'
+import { bytesOf, count } from '../../crypto/record.ts'
 import { type Signed, SignedRecord } from '../../crypto/signature.ts'
 import { roles } from '../transport.ts'
 import { openFromAuthority, type Policy } from './policy.ts'
@@ -16,7 +17,7 @@ const peerCertificateSchema = z.object({
   roles: z.array(z.enum(roles)).max(roles.length),
   zone: labelSchema,
   /** The TPM's public area of the key that signs quotes. */
-  attestationKey: bytesUpTo(1024),
+  attestationKey: publicAreaSchema,
   softwareTpm: z.boolean(),
   encryptionKey: bytesOf(32),
   expiresAtMs: count,

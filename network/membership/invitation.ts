@@ -6,11 +6,10 @@ import type { Random } from '../../crypto/random.ts'
 import { bytesOf, count, digest } from '../../crypto/record.ts'
 import { type Signed, SignedRecord, type SigningKey, signedSchema } from '../../crypto/signature.ts'
 import { Armour } from './armour.ts'
-import { addressSchema, networkCardSchema } from './network-card.ts'
+import { addressesSchema, networkCardSchema } from './network-card.ts'
 import { openFromAuthority } from './policy.ts'
 
 const secretBytes = 32
-const maxAuthorityAddresses = 16
 
 const tokenSchema = z.object({
   /** The hash of the secret. The authority redeems each ID once. */
@@ -24,9 +23,9 @@ export type InvitationToken = z.infer<typeof tokenSchema>
 
 const invitationToken = new SignedRecord('invitation token', tokenSchema)
 
-const invitationSchema = z.object({
+export const invitationSchema = z.object({
   network: networkCardSchema,
-  authorityAddresses: z.array(addressSchema).max(maxAuthorityAddresses),
+  authorityAddresses: addressesSchema,
   /** The public part, which a guest shows to peers. */
   token: signedSchema,
   /** Only the authority is shown this. */

@@ -3,10 +3,13 @@ import { toHex } from '../../crypto/bytes.ts'
 import { hash } from '../../crypto/hash.ts'
 import { bytesOf, count } from '../../crypto/record.ts'
 
+/** Of one peer, or of the authority. */
+export const maxAddresses = 16
 export const maxBootstrapAddresses = 64
 
 /** A multiaddr as text. */
 export const addressSchema = z.string().regex(/^\/[!-~]{1,511}$/, 'expected a multiaddr')
+export const addressesSchema = z.array(addressSchema).max(maxAddresses)
 
 /** All that a host needs to find a network and to tell it from any other. None of it is secret. */
 export const networkCardSchema = z.object({
