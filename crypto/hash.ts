@@ -39,7 +39,7 @@ export function hash(label: string, ...parts: Part[]): Uint8Array {
   return digest
 }
 
-/** What `sha256sum` prints for these bytes. It has no label, so it is for comparing files and for no protocol. */
+/** What `sha256sum` prints for these bytes. It has no label, so a protocol hashes it again under one. */
 export async function sha256Of(chunks: AsyncIterable<Uint8Array>): Promise<string> {
   const sha256 = createHash('sha256')
   for await (const chunk of chunks) sha256.update(chunk)

@@ -84,7 +84,7 @@ export class Gossip {
     const { directory, transport, random } = this.#place
     const ready = await directory.ready('keyserver', count + 1, this.#signal).catch(() => [])
     const others = ready.map(({ id }) => id).filter((id) => id !== transport.self)
-    return sample(random, others, Math.min(count, others.length))
+    return sample(random, others, count)
   }
 
   /** Learns what these key servers know, or by default what any do. It never rejects, and its wait is short. */

@@ -1,4 +1,3 @@
-import { createHash } from 'node:crypto'
 import { createReadStream } from 'node:fs'
 import { readdir, stat } from 'node:fs/promises'
 import { join } from 'node:path'
@@ -16,9 +15,9 @@ import {
 } from '../../crypto/attestation/evidence.ts'
 import { replay } from '../../crypto/attestation/history.ts'
 import { releaseEventData, releaseHistory } from '../../crypto/attestation/release.ts'
-import { equalBytes } from '../../crypto/bytes.ts'
+import { equalBytes, fromHex } from '../../crypto/bytes.ts'
 import { InvalidError, messageOf, NotFoundError, present, StrewError, systemCodeOf } from '../../crypto/errors.ts'
-import { hash } from '../../crypto/hash.ts'
+import { hash, sha256Of } from '../../crypto/hash.ts'
 import { decodeRecord, encodeRecord, validate } from '../../crypto/record.ts'
 import { type Disk, replaceFile } from '../disk.ts'
 import type { Tpm } from './tpm.ts'
@@ -32,9 +31,7 @@ async function digestOf(path: string): Promise<Uint8Array> {
     for (const name of (await readdir(path)).sort()) entries.push(name, await digestOf(join(path, name)))
     return hash('release folder', ...entries)
   }
-  const sha256 = createHash('sha256')
-  for await (const chunk of createReadStream(path)) sha256.update(chunk)
-  return hash('release file', sha256.digest())
+  return hash('release file', fromHex(await sha256Of(createReadStream(path))))
 }
 
 /** Hashes files, and folders with the names in them. Where they are installed, their times and modes do not count. */

@@ -1,6 +1,7 @@
 import * as z from 'zod'
 import { vaultIdSchema } from '../../crypto/ids.ts'
 import { count, encodeRecord } from '../../crypto/record.ts'
+import { replaceFile } from '../../network/disk.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
 import type { Orphans } from './orphans.ts'
 import type { PieceStore } from './piece-store.ts'
@@ -51,11 +52,7 @@ export class Drain {
     await this.follow()
     if (!this.#parts.space.closed) return
     await this.#parts.sweeper.sweepAll()
-    const { disk } = this.#place
-    const path = `${drainFolder}/${drainProgressFile}`
-    const file = await disk.create(`${path}.new`)
-    await file.write(0, [encodeRecord(this.#progress())]).finally(() => file.close())
-    await disk.publish(`${path}.new`, path)
+    await replaceFile(this.#place.disk, `${drainFolder}/${drainProgressFile}`, encodeRecord(this.#progress()))
   }
 
   #progress(): DrainProgress {
