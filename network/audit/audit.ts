@@ -1,10 +1,11 @@
 import type { PeerId } from '../../crypto/ids.ts'
 import type { Epoch, Placement } from '../log/state.ts'
+import { forEach } from '../turns.ts'
 import { examineCodewords } from './codeword-audit.ts'
 import type { Finding, Subject } from './protocol.ts'
 import type { Roll } from './roll-call.ts'
 import { type Examination, examineSegment } from './segment-audit.ts'
-import { forEach, holds, type Verifier } from './verifier.ts'
+import { holds, type Verifier } from './verifier.ts'
 
 const segmentsAtOnce = 4
 

@@ -12,8 +12,8 @@ import { sleep } from '../clock.ts'
 import { majorityOf } from '../log/state.ts'
 import { gather, shortfall } from '../quorum.ts'
 import { call, type Line } from '../rpc.ts'
+import { forEach } from '../turns.ts'
 import { type PublicPlacement, placementsPerPage, publicMethods, ticketRecord } from './public-protocol.ts'
-import { forEach } from './verifier.ts'
 
 const maxTriesPerPage = 8
 const retryMs = 250

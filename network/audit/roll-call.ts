@@ -2,8 +2,9 @@ import type { PeerId } from '../../crypto/ids.ts'
 import { addressOf } from '../log/protocol.ts'
 import type { Placement, VaultState } from '../log/state.ts'
 import { call, type Line } from '../rpc.ts'
+import { forEach } from '../turns.ts'
 import { auditMethods, type Finding, type Holdings } from './protocol.ts'
-import { forEach, holds, type Verifier } from './verifier.ts'
+import { holds, type Verifier } from './verifier.ts'
 
 const peersAtOnce = 64
 

@@ -31,15 +31,3 @@ export function holds(log: VaultLog, subject: Subject, peer: PeerId): boolean {
     return log.state.epochs.some(({ capsule, holders }) => capsule.epoch === subject && holders.includes(peer))
   return log.ledger.placement(log.vault, subject)?.holders.some((holder) => holder.peer === peer) ?? false
 }
-
-/** Runs `task` on the items in order, `atOnce` at a time. It ends, and throws the first failure, when all tasks have. */
-export async function forEach<T>(items: Iterable<T>, atOnce: number, task: (item: T) => Promise<void>): Promise<void> {
-  const waiting = Iterator.from(items)
-  const failures: unknown[] = []
-  const work = async () => {
-    for (let next = waiting.next(); !next.done && failures.length === 0; next = waiting.next())
-      await task(next.value).catch((error: unknown) => failures.push(error))
-  }
-  await Promise.all(Array.from({ length: atOnce }, work))
-  if (failures.length > 0) throw failures[0]
-}
