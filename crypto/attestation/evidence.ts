@@ -1,17 +1,4 @@
-/**
- * What a machine shows of its state, and what an authority approves. The rest of this folder needs only node:crypto:
- *
- * - verify.ts: `verifyEvidence(evidence, { attestationKey, qualifyingData, states, imaAllowList? })` returns
- *   `{ state, resetCount }` or throws DeniedError. `stateOf(name, evidence): MachineState` is a known-good machine's.
- * - release.ts: `releaseState(name, events): MachineState` predicts PCR 15 for a release, with no TPM.
- * - approval.ts: `new ApprovalKey(seed)` has `.publicKey` and `.approve(state, generation): ApprovedState`.
- * - credential.ts: `makeCredential(endorsementKey, attestationKey, secret, random): Credential`.
- * - public-area.ts: `checkAttestationKey(attestationKey)` throws DeniedError unless it is restricted, fixedTPM, signing.
- * - endorsement.ts: `verifyEndorsement(endorsement, vendorCertificates, nowMs)` returns `{ id, vendor, software }` or
- *   throws DeniedError. `id` is the same for every enrolment with one endorsement key.
- * - certificate.ts: `readCertificates(fileBytes): Uint8Array[]` turns a PEM or DER file into DER certificates.
- * - ima.ts: `allowListOf(imaList): ImaAllowList` allows all that a known-good machine has measured.
- */
+// What a machine shows of its state, and what an authority approves.
 import * as z from 'zod'
 import { bytesOf, bytesUpTo, count, digest } from '../record.ts'
 

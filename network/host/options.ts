@@ -1,11 +1,4 @@
-/**
- * What a host is started with, and what it gives back. Beside this file:
- *
- * - host.ts: `await startHost(options): Host`.
- * - fetch-policy.ts: `await fetchPolicy(request)` gets the newest policy from some peers under a throwaway identity. It
- *   hands `offer` to those that are behind, which is how a new policy enters the network.
- * - policy-store.ts: `storedPolicy(disk, authorityKey): Signed | undefined` is the newest that a host kept on a disk.
- */
+// What a host is started with, and what it gives back.
 import type { EventEmitter } from 'node:events'
 import type { Libp2pOptions } from 'libp2p'
 import type { Evidence } from '../../crypto/attestation/evidence.ts'

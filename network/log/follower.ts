@@ -74,8 +74,10 @@ export class Follower {
     })
   }
 
-  /** Appends all that one server has beyond the ledger's head. Returns whether there was any. `promised`: the
-   * server has just said that it has more, so it is given the time that the largest entry needs. */
+  /**
+   * Appends all that one server has beyond the ledger's head, and returns whether there was any. With `promised` the
+   * server has just said that it has more, so it is given the time that the largest entry needs.
+   */
   async pull(server: PeerId, signal?: AbortSignal, promised = false): Promise<boolean> {
     for (let gained = false; ; gained = true) {
       const from = this.state.head.seq + 1
@@ -161,7 +163,7 @@ export class Follower {
     }
   }
 
-  /** A server's word alone is no fork. A second certificate for the slot of `head` is. */
+  /** A server's word alone is no fork. A second decision for the slot of `head` is. */
   async exposeFork(server: PeerId, { head, committee }: Pick<VaultState, 'head' | 'committee'>): Promise<never> {
     const request = { vault: this.vault, from: head.seq, limit: 1 }
     const [other] = (await call(this.#line, server, logMethods.read, request)).entries

@@ -81,7 +81,7 @@ export const logMethods = {
     slot.extend({ decision: decisionSchema, entry: entrySchema.optional() }),
     z.object({ seq: count }),
   ),
-  /** For one whom the server refuses: a certificate gets the server's own for that slot, or its last if it has fewer. */
+  /** For one whom the server refuses: a decision gets the server's own for that slot, or its last if it has fewer. */
   compare: method('log', 'compare', certified.extend({ vault: vaultIdSchema }), certified),
   confirm: method('log', 'confirm', slot, z.object({ signature: signatureSchema })),
   /** The vaults on this server that the caller is a member or the auditor of, a page at a time. */

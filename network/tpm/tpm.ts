@@ -1,18 +1,4 @@
-/**
- * The TPM as a parameter. Around it, in this folder:
- *
- * - open.ts: `await openTpm(tcti, { clock?, timeoutMs? }): Tpm`, for `device:/dev/tpmrm0` or `swtpm:path=…`.
- * - measure.ts: `await releaseEvent(description, paths): ReleaseEvent` hashes the files and folders of a release.
- *   `await measureRelease(tpm, disk, event): ReleaseEvent[]` extends PCR 15 once a boot, and returns its log.
- *   `await gatherEvidence(tpm, qualifyingData, selection, { releaseLog, bootLogPath?, imaListPath? }): Evidence`.
- * - software/swtpm.ts: `await startSoftwareTpm(folder, { detached? })` returns `{ tcti, pid, stop() }`, and each start
- *   is a boot. `await stopSoftwareTpm(folder)` cuts its power from any process. `softwareTcti(folder)` is its TCTI.
- * - software/vendor.ts: `await developmentVendor(folder)` makes or reopens a CA, and returns
- *   `{ certificate, manufacture(tcti) }`: its root in DER, and a function that gives a running software TPM an
- *   endorsement certificate unless it has one.
- * - software/packages.ts: `await provide('tss' | 'swtpm' | 'tools')` finds or unpacks what is needed. The functions
- *   above call it themselves.
- */
+// The TPM as a parameter. open.ts connects to a chip or to swtpm, and software/ starts and certifies the latter.
 import type {
   ApprovedState,
   Credential,

@@ -14,7 +14,7 @@ import { hasStanding, type Views } from './views.ts'
 /** How long a caller waits for space to be freed. The sweep goes on after that. */
 const sweepWaitMs = 3000
 
-export interface Holdings {
+interface Parts {
   pieces: PieceStore
   codewords: Codewords
   orphans: Orphans
@@ -22,22 +22,22 @@ export interface Holdings {
   reports: Reports
 }
 
-/** Frees what the logs have given up. It acts only on entries that all but one key server signed, never on silence. */
+/** Frees what the logs have given up. It acts only on entries that the key servers have confirmed, never on silence. */
 export class Sweeper {
-  readonly #held: Holdings
+  readonly #parts: Parts
   readonly #place: PeerSurroundings
   readonly #signal: AbortSignal
   readonly #turns = new Turns<VaultId>()
 
-  constructor(held: Holdings, place: PeerSurroundings, signal: AbortSignal) {
-    this.#held = held
+  constructor(parts: Parts, place: PeerSurroundings, signal: AbortSignal) {
+    this.#parts = parts
     this.#place = place
     this.#signal = signal
   }
 
   route(): Route {
     return route(pieceMethods.refresh, async (request, { caller }) => {
-      const { views } = this.#held
+      const { views } = this.#parts
       if (!views.ledger.state(request.vault)) return {}
       await views.admit(request, caller, hasStanding(caller, 'owner', 'writer', 'reader', 'auditor'))
       if (views.follower(request.vault).state.head.seq < request.seq)
@@ -51,12 +51,12 @@ export class Sweeper {
 
   /** The vaults of which this peer holds anything. */
   vaults(): VaultId[] {
-    const { pieces, codewords, orphans } = this.#held
+    const { pieces, codewords, orphans } = this.#parts
     return [...new Set([...pieces.vaults(), ...codewords.vaults(), ...orphans.vaults()])]
   }
 
   async sweepAll(): Promise<void> {
-    const { orphans, views, reports } = this.#held
+    const { orphans, views, reports } = this.#parts
     for (const vault of this.vaults()) {
       await views
         .refresh(vault)
@@ -69,7 +69,7 @@ export class Sweeper {
   }
 
   #sweep(vault: VaultId): Promise<void> {
-    const { pieces, codewords, views } = this.#held
+    const { pieces, codewords, views } = this.#parts
     const sweep = async () => {
       const follower = views.follower(vault)
       const { state } = follower
