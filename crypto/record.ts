@@ -3,7 +3,7 @@ import * as z from 'zod'
 import { asBuffer } from './bytes.ts'
 import { InvalidError, messageOf } from './errors.ts'
 
-export const formatVersion = 1
+const formatVersion = 1
 /** In all of one record. An item can be one byte on the wire and hundreds in memory, so a limit in bytes is not enough. */
 export const maxArrayItems = 2 ** 20
 export const maxMapEntries = 2 ** 21

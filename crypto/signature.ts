@@ -8,7 +8,7 @@ import { bytesOf, bytesUpTo, decodeRecord, encodeRecord } from './record.ts'
 const pkcs8Prefix = Buffer.from('302e020100300506032b657004220420', 'hex')
 const maxCachedKeys = 1024
 const maxRememberedSignatures = 2048
-export const maxSignedBytes = 16 * 2 ** 20
+const maxSignedBytes = 16 * 2 ** 20
 
 /** An Ed25519 key. It signs the labelled hash of a message, so a signature made for one use fits no other. */
 export class SigningKey {

@@ -63,7 +63,7 @@ function verdict(error: unknown): string {
 }
 
 /** Too few peers took part. `failures` says why each of the others did not. */
-export class QuorumError extends UnavailableError {
+class QuorumError extends UnavailableError {
   override name = 'QuorumError'
   readonly failures: readonly Failure[]
 

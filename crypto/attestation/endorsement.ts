@@ -54,7 +54,7 @@ function* chainsFrom(chain: Certificate[], last: Certificate, known: Certificate
 }
 
 /** The chains from `leaf` to a root among `vendorCertificates`, by names and signatures alone. There is at least one. */
-export function chainsOf(leaf: Certificate, vendorCertificates: readonly Uint8Array[]): Certificate[][] {
+function chainsOf(leaf: Certificate, vendorCertificates: readonly Uint8Array[]): Certificate[][] {
   const known = vendorCertificates.map(parseCertificate)
   const chains = [...chainsFrom([leaf], leaf, known)]
   if (chains.length > 0) return chains

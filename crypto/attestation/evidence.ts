@@ -11,7 +11,7 @@ export const maxImaListBytes = 8 * 2 ** 20
 export const maxCertificateBytes = 8192
 export const maxReleaseEvents = 64
 export const maxEventsPerPcr = 1024
-export const maxAllowedFiles = 100_000
+const maxAllowedFiles = 100_000
 /** A peer can miss one retirement fewer than this and still open its seal in a state approved since. */
 export const maxApprovals = 64
 /** No encoded Evidence is longer. */
@@ -41,7 +41,7 @@ export type PcrValue = z.infer<typeof pcrValueSchema>
 export const publicAreaSchema = bytesUpTo(1024)
 
 /** `attest` is a TPMS_ATTEST and `signature` a TPMT_SIGNATURE. `pcrs` are the values whose digest it signs. */
-export const quoteSchema = z.object({
+const quoteSchema = z.object({
   attest: bytesUpTo(1024),
   signature: bytesUpTo(1024),
   bank: bankSchema,
@@ -50,7 +50,7 @@ export const quoteSchema = z.object({
 export type Quote = z.infer<typeof quoteSchema>
 
 /** One measurement in `releasePcr`. The PCR covers the description as well as the digest. */
-export const releaseEventSchema = z.object({ description: z.string().max(200), digest })
+const releaseEventSchema = z.object({ description: z.string().max(200), digest })
 export type ReleaseEvent = z.infer<typeof releaseEventSchema>
 export const releaseLogSchema = z.array(releaseEventSchema).max(maxReleaseEvents)
 
@@ -65,7 +65,7 @@ export const evidenceSchema = z.object({
 export type Evidence = z.infer<typeof evidenceSchema>
 
 /** PCR values under a name. `events` holds the digests that led to a value, so a refusal can name the first to differ. */
-export const machineStateSchema = z.object({
+const machineStateSchema = z.object({
   name: z.string().min(1).max(100),
   bank: bankSchema,
   pcrs: byIndex(pcrValueSchema.extend({ events: z.array(pcrDigest).max(maxEventsPerPcr) })),

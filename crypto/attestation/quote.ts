@@ -10,10 +10,8 @@ export const quoteMagic = Buffer.from('ff5443478018', 'hex')
 
 export interface Attest {
   qualifyingData: Uint8Array
-  clockMs: bigint
   /** How often the TPM has booted. It is obfuscated for keys outside the endorsement and platform hierarchies. */
   resetCount: number
-  restartCount: number
   firmwareVersion: Uint8Array
   selections: { bank: HashName; indices: number[] }[]
   pcrDigest: Uint8Array
@@ -25,15 +23,14 @@ export function parseAttest(bytes: Uint8Array): Attest {
   if (!reader.take(quoteMagic.length).equals(quoteMagic)) throw reader.malformed('it is not a TPM 2.0 quote')
   reader.sized()
   const qualifyingData = reader.sized()
-  const clockMs = reader.take(8).readBigUInt64BE()
+  reader.take(8) // clock
   const resetCount = reader.u32()
-  const restartCount = reader.u32()
-  reader.u8()
+  reader.take(5) // restartCount and safe
   const firmwareVersion = reader.take(8)
   const selections = reader.selections()
   const pcrDigest = reader.sized()
   reader.end()
-  return { qualifyingData, clockMs, resetCount, restartCount, firmwareVersion, selections, pcrDigest }
+  return { qualifyingData, resetCount, firmwareVersion, selections, pcrDigest }
 }
 
 /** Checks a TPMT_SIGNATURE, and returns the hash that it used. */

@@ -16,7 +16,7 @@ import { checkBlock, type PieceShape, pieceShapeSchema } from './sampling.ts'
 
 const wordBytes = 256
 const combinations = 8
-export const relayAnswerBytes = combinations * wordBytes
+const relayAnswerBytes = combinations * wordBytes
 
 /** The fingerprints of one or more pieces of a segment, stripe by stripe and in any order. It keeps no block. */
 export class RelayCheck {

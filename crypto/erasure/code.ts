@@ -5,7 +5,7 @@ import { invert, multiply } from './field.ts'
 // A row is named by its point. Points 0 to k − 1 are the identity rows, and point p ≥ k is the row 1 / (p + j).
 // Every square part of a Cauchy matrix inverts (Blömer et al., 1995), so any k distinct points do.
 
-export const pointCount = 256
+const pointCount = 256
 const maxCachedDecodings = 256
 
 export function rowOf(point: number, k: number): Uint8Array {

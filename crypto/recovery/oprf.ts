@@ -18,7 +18,7 @@ import { dealKey, interpolate, type PartialPower, raiseToShare, wrongPartials } 
 
 /** The second choice of RFC 9106, section 4. */
 const argon2Costs = { memory: 64 * 1024, passes: 3, parallelism: 4, tagLength: 32 }
-export const maxPassphraseBytes = 1024
+const maxPassphraseBytes = 1024
 
 export interface Escrow {
   commitments: Uint8Array[]

@@ -11,8 +11,6 @@ import { interpolate, type PartialPower, raiseToShare, wrongPartials } from './s
 // Lin and Tzeng, "A Secure Decentralized Erasure Code for Distributed Networked Storage" (2010), with h in G1 and the
 // public key in G2.
 
-export { makeCodeword, recoverCiphertexts } from './codewords.ts'
-
 export interface Capsule {
   id: Uint8Array
   /** The epoch key. */

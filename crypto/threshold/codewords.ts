@@ -9,7 +9,7 @@ import { firstBasis, inverseOf, type Row } from './matrix.ts'
 // The decentralized erasure code of Dimakis, Prabhakaran and Ramchandran (2006), applied in the exponent.
 
 /** With e wrong codewords, a right basis is among the first C(k + e, e). */
-export const maxBasesTried = 256
+const maxBasesTried = 256
 
 /** A ciphertext, or a combination of ciphertexts. */
 export interface Pair {

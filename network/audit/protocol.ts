@@ -20,14 +20,14 @@ const reason = z.string().max(maxReasonChars)
 export const wholeAnswer = (seed: Uint8Array): Hmac => createHmac('sha256', hash('whole piece answer', seed))
 
 /** Audits concern a segment's pieces, or the codewords of the epoch with this number. */
-export const subjectSchema = z.union([segmentIdSchema, count])
+const subjectSchema = z.union([segmentIdSchema, count])
 export type Subject = z.infer<typeof subjectSchema>
 
 /** `lost` and `damaged` are the holder's own word. `wrong` is an answer that the verifier refuted. */
-export const flawSchema = z.enum(['lost', 'damaged', 'wrong', 'untagged'])
+const flawSchema = z.enum(['lost', 'damaged', 'wrong', 'untagged'])
 export type Flaw = z.infer<typeof flawSchema>
 
-export const findingSchema = z.object({ subject: subjectSchema, peer: peerIdSchema, flaw: flawSchema, reason })
+const findingSchema = z.object({ subject: subjectSchema, peer: peerIdSchema, flaw: flawSchema, reason })
 export type Finding = z.infer<typeof findingSchema>
 
 const repairSchema = z.object({

@@ -21,7 +21,7 @@ export const maxKnownPeers = 256
 export const maxListedPeers = 64
 const maxHints = 1024
 /** A running peer announces itself every few minutes. One silent for this long is no longer passed on. */
-export const maxAnnouncementAgeMs = 7 * 86_400_000
+const maxAnnouncementAgeMs = 7 * 86_400_000
 /** A peer that has not answered by now counts as unreachable, though the attempt goes on. */
 export const slowMs = 4000
 const firstRetryMs = 5000

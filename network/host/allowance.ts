@@ -1,14 +1,14 @@
 import type { Clock } from '../clock.ts'
 
 export const maxRequestBytes = 32 * 2 ** 20
-export const maxUnsentBytes = 32 * 2 ** 20
+const maxUnsentBytes = 32 * 2 ** 20
 /** What a request counts for at least, which bounds their number too. */
 export const minRequestBytes = 16 * 1024
 export const maxFreshHandlers = 32
 /** A handler that has run this long may be waiting for a later request, so it stops holding that request back. */
 export const freshMs = 250
 /** Each holds up to a window of data. */
-export const maxWaitingStreams = 64
+const maxWaitingStreams = 64
 
 export interface Claimant {
   /** Called when there may be room again. */

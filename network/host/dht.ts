@@ -13,7 +13,7 @@ import type { Core, Dialer } from './dialer.ts'
 import { ProviderRecords } from './provider-records.ts'
 import { ignore, orAbort } from './waiting.ts'
 
-export const dhtProtocol = '/strew/kad/1'
+const dhtProtocol = '/strew/kad/1'
 /** Kademlia's k: how many peers hold a record, and how many neighbours a peer stays connected to. */
 export const replicas = 16
 const sha256Code = 0x12

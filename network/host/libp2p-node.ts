@@ -23,7 +23,7 @@ import type { Transports } from './options.ts'
 import { dialFailure } from './reasons.ts'
 import { type Budget, Wire } from './wire.ts'
 
-export const handshakeProtocol = '/strew/attested-noise/1'
+const handshakeProtocol = '/strew/attested-noise/1'
 const maxConnections = 4096
 const maxInboundPerSecond = 1000
 const unprovenBudgetBytes = 64 * 2 ** 20

@@ -17,8 +17,8 @@ import { printable } from './reasons.ts'
 
 /** Past these, calls wait here. They are below what a server holds for one caller, so a cancellation gets through. */
 export const maxOpenCalls = 256
-export const maxOpenRequestBytes = 16 * 2 ** 20
-export const maxWaitingCalls = 65_536
+const maxOpenRequestBytes = 16 * 2 ** 20
+const maxWaitingCalls = 65_536
 
 export function protocolOf(service: string): string {
   if (!/^[a-z0-9-]{1,64}$/.test(service)) throw new InvalidError(`"${service}" is not the name of a service`)

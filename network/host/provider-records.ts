@@ -4,7 +4,7 @@ import { DeniedError } from '../../crypto/errors.ts'
 import { type PeerId, peerIdSchema } from '../../crypto/ids.ts'
 import type { Database } from '../database.ts'
 
-export const maxRecordsPerProvider = 100_000
+const maxRecordsPerProvider = 100_000
 
 /** The DHT's datastore. It takes provider records from attested peers, and nothing else from anyone. */
 export class ProviderRecords extends BaseDatastore {

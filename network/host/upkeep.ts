@@ -3,7 +3,7 @@ import type { Core } from './dialer.ts'
 import { tickMs } from './session.ts'
 
 /** Connections that a host dialled and no longer uses. Past this many, the longest idle are closed. */
-export const maxIdleSessions = 16
+const maxIdleSessions = 16
 const idleAfterTicks = 6
 
 function closeIdle({ sessions }: Core, control: Control): void {

@@ -68,10 +68,10 @@ export type CodewordReceipt = z.infer<typeof codewordReceiptSchema>
 const peers = z.array(peerIdSchema).max(maxN)
 
 /** The holders that keep tags for public proofs, and the ID of the key that made the tags. */
-export const taggedSchema = z.object({ key: digest, peers })
+const taggedSchema = z.object({ key: digest, peers })
 export type Tagged = z.infer<typeof taggedSchema>
 
-export const storedSchema = z.object({
+const storedSchema = z.object({
   segment: segmentSchema,
   receipts: z.array(receiptSchema).max(maxN),
   /** Audit tokens that the writer made, encrypted to the audit key. */

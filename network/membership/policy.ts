@@ -14,9 +14,9 @@ import { formatSize } from '../quantities.ts'
 import type { Timings } from '../surroundings.ts'
 
 export const maxPolicyBytes = 8 * 2 ** 20
-export const maxVendorRoots = 512
-export const maxApprovedStates = 256
-export const maxRevocations = 50_000
+const maxVendorRoots = 512
+const maxApprovedStates = 256
+const maxRevocations = 50_000
 /** Shorter periods would keep a TPM, or the network, busy with nothing else. */
 export const minPeriodMs = 100
 

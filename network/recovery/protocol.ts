@@ -26,7 +26,7 @@ export const isRootKeyProof = (proof: Uint8Array, user: UserId, server: PeerId, 
 const account = z.array(accountRecordSchema).max(3)
 
 /** A place in one server's list of changes. `run` is drawn each time that the server starts. */
-export const cursorSchema = z.object({ run: bytesOf(16), change: count })
+const cursorSchema = z.object({ run: bytesOf(16), change: count })
 export type Cursor = z.infer<typeof cursorSchema>
 
 export const accountMethods = {

@@ -5,7 +5,7 @@ import { bytesOf, bytesUpTo, count } from '../../crypto/record.ts'
 import { type Signed, SignedRecord, signatureSchema } from '../../crypto/signature.ts'
 import { barRecord, committeeSchema } from '../log/entry.ts'
 
-export const maxNameChars = 128
+const maxNameChars = 128
 /** The names that one user has held, with the present one. */
 export const maxNames = 8
 const maxRecordBytes = 16 * 1024

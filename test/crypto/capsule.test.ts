@@ -3,13 +3,8 @@ import { test } from 'node:test'
 import { toHex } from '../../crypto/bytes.ts'
 import { seededRandom } from '../../crypto/random.ts'
 import { decodeRecord, encodeRecord } from '../../crypto/record.ts'
-import {
-  decryptionShare,
-  makeCapsule,
-  makeCodeword,
-  openCapsule,
-  recoverCiphertexts,
-} from '../../crypto/threshold/capsule.ts'
+import { decryptionShare, makeCapsule, openCapsule } from '../../crypto/threshold/capsule.ts'
+import { makeCodeword, recoverCiphertexts } from '../../crypto/threshold/codewords.ts'
 import { ciphertextHash, codewordSchema } from '../../crypto/threshold/formats.ts'
 import { dealKey, verifyKeyShare } from '../../crypto/threshold/sharing.ts'
 
