@@ -2,7 +2,7 @@ import type { Command } from 'commander'
 import { parseRemote } from './arguments.ts'
 import { counted } from './files.ts'
 import { report } from './output.ts'
-import { clearProgress, progressBar } from './progress.ts'
+import { progressBar } from './progress.ts'
 import { withVault } from './with-client.ts'
 
 /** `cp` and `mv` differ in one word. */
@@ -21,7 +21,6 @@ export function registerCopyOrMove(program: Command, name: 'cp' | 'mv'): void {
         const into = to.vault === from.vault ? vault : await client.currentVault(to.vault)
         return vault[verb](from.path, to.path, { into, signal, ...progressBar('copying') })
       })
-      clearProgress()
       report(options, { files }, () => [`${done} ${counted(files, 'file')}.`])
     })
 }

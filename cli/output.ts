@@ -1,3 +1,5 @@
+import { clearProgress } from './progress.ts'
+
 // Controls, line breaks and the marks that reorder text: a terminal would obey them rather than show them.
 const unprintable = /[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu
 
@@ -9,11 +11,13 @@ export function printable(text: string): string {
 }
 
 export function print(...lines: string[]): void {
+  clearProgress()
   if (lines.length > 0) process.stdout.write(`${lines.map(printable).join('\n')}\n`)
 }
 
 /** Progress and advice go to standard error, so that they never mix with a result. */
 export function tell(...lines: string[]): void {
+  clearProgress()
   process.stderr.write(`${lines.map(printable).join('\n')}\n`)
 }
 

@@ -38,7 +38,6 @@ export function withClient<T>(work: (client: Client, signal: AbortSignal) => Pro
         if (shown.has(message) || (peer && (counts.get(peer) ?? 0) >= maxWarningsPerPeer)) return
         shown.add(message)
         counts.set(peer, (counts.get(peer) ?? 0) + 1)
-        clearProgress()
         warn(message)
       },
     })

@@ -4,7 +4,7 @@ import { formatSize, parseSize } from '../../network/quantities.ts'
 import { parseRemote, parseWholeNumber } from '../arguments.ts'
 import { fileJson, inputFrom } from '../files.ts'
 import { report } from '../output.ts'
-import { clearProgress, progressBar } from '../progress.ts'
+import { progressBar } from '../progress.ts'
 import { withVault } from '../with-client.ts'
 
 export interface EditOptions {
@@ -27,7 +27,6 @@ export async function edit(remote: string, options: EditOptions): Promise<void> 
       { ifVersion: options.ifVersion, signal, ...progressBar('storing') },
     ),
   )
-  clearProgress()
   report(options, fileJson(info), ({ version, size }) => [
     `Stored ${name}:${path} as version ${version} (${formatSize(size)}).`,
   ])

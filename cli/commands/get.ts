@@ -7,7 +7,7 @@ import type { Vault } from '../../owner-client/vault.ts'
 import { parseRemote, parseWholeNumber } from '../arguments.ts'
 import { counted, failOnProblems } from '../files.ts'
 import { report } from '../output.ts'
-import { clearProgress, progressBar } from '../progress.ts'
+import { progressBar } from '../progress.ts'
 import { withVault } from '../with-client.ts'
 
 function parseRange(text: string): ByteRange {
@@ -40,7 +40,6 @@ async function get(remote: string, destination: string, { json, ...options }: Re
   await withVault(name, async (vault, signal) => {
     if (destination === '-') return toOutput(vault, path, options, signal)
     const result = await vault.download(path, destination, { ...options, ...progressBar('fetching'), signal })
-    clearProgress()
     report({ json }, result, ({ files, bytes }) => [
       `Wrote ${counted(files, 'file')} (${formatSize(bytes)}) to ${destination}`,
     ])

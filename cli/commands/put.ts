@@ -4,7 +4,7 @@ import { formatSize } from '../../network/quantities.ts'
 import { parseRemote, parseWholeNumber } from '../arguments.ts'
 import { counted, failOnProblems } from '../files.ts'
 import { report } from '../output.ts'
-import { clearProgress, progressBar } from '../progress.ts'
+import { progressBar } from '../progress.ts'
 import { withVault } from '../with-client.ts'
 
 interface Options {
@@ -24,7 +24,6 @@ async function put(source: string, remote: string, { ifVersion, json }: Options)
       return { path, version, files: 1, bytes: size, sentBytes: undefined, problems: [] }
     }
     const result = await (source === '-' ? fromInput() : vault.upload(source, path, options))
-    clearProgress()
     report({ json }, { ...result, size: result.bytes }, ({ path, version, files, bytes, sentBytes = bytes }) => {
       const what =
         version === undefined ? `${counted(files, 'file')} in ${name}:${path}` : `${name}:${path} as version ${version}`
