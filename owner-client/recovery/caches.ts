@@ -32,12 +32,13 @@ function watch(sqlite: DatabaseSync, onError: (error: unknown) => void): void {
   }
 }
 
-/** A home's databases. The network can rebuild each of them, so one that SQLite finds damaged is set aside at once. */
+/** A home's databases. No file depends on any of them, so one that SQLite finds damaged is set aside at once. */
 export class Caches {
   readonly disk: Disk
   readonly #home: string
   readonly #warn: (message: string) => void
-  readonly #checks: (() => boolean)[] = []
+  /** By path, since a gateway opens and closes `audits.db` for as long as it runs. */
+  readonly #checks = new Map<string, () => boolean>()
 
   constructor(home: string, warn: (message: string) => void) {
     this.#home = home
@@ -48,7 +49,7 @@ export class Caches {
 
   /** Checks the open databases that are small, and sets the damaged ones aside. Call it once their formats are known. */
   areSound(): boolean {
-    return this.#checks.map((check) => check()).every(Boolean)
+    return [...this.#checks.values()].map((check) => check()).every(Boolean)
   }
 
   #watch(path: string, sqlite: DatabaseSync): DatabaseSync {
@@ -67,7 +68,7 @@ export class Caches {
       setAside(messageOf(error))
       error.message = `${path} was damaged. Nothing is lost: start Strew again, and it is rebuilt.`
     })
-    this.#checks.push(() => {
+    this.#checks.set(path, () => {
       if (!sqlite.isOpen || size > maxCheckedBytes) return true
       const isSound = sqlite.prepare('PRAGMA quick_check(1)').get()?.quick_check === 'ok'
       if (!isSound) setAside("it fails SQLite's check")
