@@ -1,9 +1,9 @@
 import * as z from 'zod'
 import { toHex } from '../../crypto/bytes.ts'
-import { DamagedError, present } from '../../crypto/errors.ts'
+import { present } from '../../crypto/errors.ts'
 import type { VaultId } from '../../crypto/ids.ts'
 import { count, decodeRecord, encodeRecord } from '../../crypto/record.ts'
-import { Database, isDatabaseDamage } from '../../network/database.ts'
+import { Database } from '../../network/database.ts'
 import type { Surroundings } from '../../network/surroundings.ts'
 import { Turns } from '../../network/turns.ts'
 import { extentSchema } from '../content.ts'
@@ -69,12 +69,7 @@ export class Uploads implements Disposable {
 
   constructor(place: Place) {
     this.#place = place
-    try {
-      this.#database = new Database(place.disk, databaseFile, { migrations, durable: true })
-    } catch (error) {
-      if (!isDatabaseDamage(error)) throw error
-      throw new DamagedError(`${error.message}\nRemove it: only unfinished multipart uploads are lost.`)
-    }
+    this.#database = new Database(place.disk, databaseFile, { migrations, durable: true })
   }
 
   #now(): number {

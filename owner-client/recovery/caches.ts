@@ -1,5 +1,5 @@
 import { existsSync, renameSync, rmSync, statSync } from 'node:fs'
-import { join } from 'node:path'
+import { dirname, join } from 'node:path'
 import type { DatabaseSync } from 'node:sqlite'
 import { messageOf } from '../../crypto/errors.ts'
 import { isDatabaseDamage } from '../../network/database.ts'
@@ -54,6 +54,8 @@ export class Caches {
 
   #watch(path: string, sqlite: DatabaseSync): DatabaseSync {
     const { ino, size } = statSync(path)
+    const isCache = dirname(path) !== join(this.#home, 'gateway')
+    const fate = isCache ? 'rebuilt from the network' : 'the download links or unfinished uploads in it are lost'
     const setAside = (reason: string) => {
       // Another process may have put a new file in its place already.
       if (statSync(path, { throwIfNoEntry: false })?.ino !== ino) return
@@ -61,12 +63,12 @@ export class Caches {
       rmSync(`${path}.damaged-wal`, { force: true })
       if (existsSync(`${path}-wal`)) renameSync(`${path}-wal`, `${path}.damaged-wal`)
       renameSync(path, `${path}.damaged`)
-      this.#warn(`${path} is damaged (${reason}). It is set aside as ${path}.damaged, and rebuilt from the network.`)
+      this.#warn(`${path} is damaged (${reason}). It is set aside as ${path}.damaged, and ${fate}.`)
     }
     watch(sqlite, (error) => {
       if (!isDatabaseDamage(error)) return
       setAside(messageOf(error))
-      error.message = `${path} was damaged. Nothing is lost: start Strew again, and it is rebuilt.`
+      error.message = `${path} was damaged. ${isCache ? 'Nothing is lost: start Strew again, and it is rebuilt' : 'Start the gateway again'}.`
     })
     this.#checks.set(path, () => {
       if (!sqlite.isOpen || size > maxCheckedBytes) return true

@@ -1,11 +1,14 @@
 import assert from 'node:assert/strict'
-import { mkdtempSync, rmSync } from 'node:fs'
+import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { type TestContext, test } from 'node:test'
 import { setImmediate } from 'node:timers/promises'
 import { setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
+import { systemRandom } from '../../crypto/random.ts'
+import { systemClock } from '../../network/clock.ts'
+import { Uploads } from '../../owner-client/gateway/uploads.ts'
 import { Caches } from '../../owner-client/recovery/caches.ts'
 
 function newHome(t: TestContext): string {
@@ -25,4 +28,17 @@ test('a client that runs for long keeps nothing of a database that it has closed
   runInNewContext('gc')()
   assert.equal(first.deref(), undefined)
   assert.ok(caches.areSound())
+})
+
+test("a gateway's damaged database is set aside with word of what is lost, and the next start works", (t) => {
+  const home = newHome(t)
+  mkdirSync(join(home, 'gateway'))
+  writeFileSync(join(home, 'gateway/uploads.sqlite'), 'not a database'.repeat(100))
+  const warnings: string[] = []
+  const { disk } = new Caches(home, (message) => warnings.push(message))
+  const start = () => new Uploads({ disk, clock: systemClock, random: systemRandom })
+
+  assert.throws(start, /uploads\.sqlite was damaged\. Start the gateway again\.$/)
+  assert.match(warnings.join(), /set aside .* unfinished uploads in it are lost/)
+  start()[Symbol.dispose]()
 })
