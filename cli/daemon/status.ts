@@ -14,9 +14,6 @@ import { askDaemon, NotRunningError } from './control.ts'
 export const answerWithinMs = 60_000
 const pollMs = 100
 
-export const softwareTpmNotice =
-  'This network allows software TPMs, whose quotes prove nothing. Use it for development only.'
-
 export const statusSchema = z.object({
   name: z.string(),
   peerId: peerIdSchema,

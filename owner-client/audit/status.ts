@@ -9,6 +9,7 @@ import { majorityOf, type Placement } from '../../network/log/state.ts'
 import { gather, nameOf } from '../../network/quorum.ts'
 import { alive, call, RefusedPeerError } from '../../network/rpc.ts'
 import type { OpenVault } from '../open-vault.ts'
+import { softwareTpmNotice } from '../software-tpms.ts'
 import { type Part, partOf, syncForUpkeep } from './audit.ts'
 import { ownHistory } from './device-books.ts'
 
@@ -191,7 +192,7 @@ function warningsFor(
     !auditor && `No auditor repairs this vault while you are away. To choose one: strew audit delegate ${name}`,
     auditor?.reachable === false &&
       `The auditor ${auditor.name} does not answer. If it is gone for good: strew audit delegate ${name}`,
-    softwareTpms && 'This network allows software TPMs, whose quotes prove nothing. Use it for development only.',
+    softwareTpms && softwareTpmNotice,
   ]
   return warnings.filter((warning) => typeof warning === 'string')
 }
