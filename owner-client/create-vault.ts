@@ -12,6 +12,7 @@ import { dealToKeyServers } from './keys/deal.ts'
 import { prepareEpoch } from './keys/new-epoch.ts'
 import type { OpenVault } from './open-vault.ts'
 import type { Session } from './session.ts'
+import { checkKeep } from './upkeep/retention.ts'
 
 const defaultKeepMs = 30 * 86_400_000
 
@@ -47,7 +48,7 @@ export function settle(options: VaultOptions) {
     if (!Number.isInteger(value) || value < 1 || value > most)
       throw new InvalidError(`${name} is from 1 to ${most}, and ${value} is not`)
   }
-  if (!Number.isSafeInteger(keepMs) || keepMs < 0) throw new InvalidError(`versions cannot be kept for ${keepMs} ms`)
+  checkKeep(keepMs)
   if (coding !== 'relayed' && coding !== 'independent') throw new InvalidError('the coding is independent or relayed')
   const settings: Settings = { k, n, coding, fanout, ask, publicAudit }
   const flaw = flawIn(settings, t, m)

@@ -2,6 +2,7 @@ import { once } from 'node:events'
 import type { Command } from 'commander'
 import { InvalidError, NotFoundError } from '../../crypto/errors.ts'
 import { formatSize, parseSize } from '../../network/quantities.ts'
+import { folderPrefix } from '../../owner-client/paths.ts'
 import type { ByteRange, ReadOptions } from '../../owner-client/reads.ts'
 import type { Vault } from '../../owner-client/vault.ts'
 import { parseRemote, parseWholeNumber } from '../arguments.ts'
@@ -19,8 +20,7 @@ function parseRange(text: string): ByteRange {
 
 async function toOutput(vault: Vault, path: string, options: ReadOptions, signal: AbortSignal): Promise<void> {
   const info = await vault.stat(path, options).catch(async (error: unknown) => {
-    const isFolder =
-      error instanceof NotFoundError && !(await vault.list({ prefix: path.replace(/(.)\/?$/s, '$1/') }).next()).done
+    const isFolder = error instanceof NotFoundError && !(await vault.list({ prefix: folderPrefix(path) }).next()).done
     throw isFolder
       ? new InvalidError(`${JSON.stringify(path)} is a folder, and only a file can go to standard output`)
       : error

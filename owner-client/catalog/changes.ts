@@ -10,6 +10,7 @@ import { flawInPath, isVaultName } from '../paths.ts'
 
 export const chunkHashBytes = 20
 export const maxMetadataBytes = 16 * 1024
+export const maxDateMs = 8.64e15
 const maxLinkBytes = 4096
 const maxInflatedBytes = 64 * 2 ** 20
 
@@ -26,7 +27,7 @@ const metadataSchema = z
 export const fileSchema = z.object({
   kind: z.enum(['file', 'folder', 'link']),
   content: z.array(extentSchema).max(maxExtentsPerFile, `a file has at most ${maxExtentsPerFile} extents`).readonly(),
-  modifiedMs: z.number().min(-8.64e15).max(8.64e15).optional(),
+  modifiedMs: z.number().min(-maxDateMs).max(maxDateMs).optional(),
   executable: z.boolean().optional(),
   /** Where a symbolic link points, as the bytes that the system gave. */
   target: bytesUpTo(maxLinkBytes).optional(),

@@ -22,7 +22,7 @@ const pastAll = (prefix: string) => Buffer.concat([utf8(prefix), Uint8Array.of(0
 const justPast = (path: string) => Buffer.concat([utf8(path), Uint8Array.of(0)])
 const later = (a: Uint8Array, b: Uint8Array) => (Buffer.compare(a, b) > 0 ? a : b)
 
-function commonPrefixOf(path: string, { prefix = '', delimiter }: ListOptions): string | undefined {
+export function commonPrefixOf(path: string, { prefix = '', delimiter }: ListOptions): string | undefined {
   const at = delimiter && path.startsWith(prefix) ? path.indexOf(delimiter, prefix.length) : -1
   return at < 0 ? undefined : path.slice(0, at + (delimiter?.length ?? 0))
 }

@@ -4,6 +4,7 @@ import { InvalidError, kindOf, messageOf, NotFoundError, StrewError } from '../.
 import { validate } from '../../crypto/record.ts'
 import { maxFileBytes } from '../../network/limits.ts'
 import { formatSize } from '../../network/quantities.ts'
+import { maxDateMs } from '../catalog/changes.ts'
 import type { Client } from '../client.ts'
 import { cut, parseQuery } from '../gateway/request.ts'
 import { consolePrefix, type WebConsole } from '../gateway/server.ts'
@@ -28,7 +29,6 @@ import { linkPrefix, serveLink } from './serve-link.ts'
 import { openVault } from './vaults.ts'
 
 const apiPrefix = `${consolePrefix}api/`
-const maxDateMs = 8.64e15
 
 const page = `<!doctype html><html lang="en"><meta charset="utf-8">
 <meta name="viewport" content="width=device-width,initial-scale=1"><title>Strew</title>

@@ -3,9 +3,13 @@ import { announce } from '../announce.ts'
 import type { OpenVault } from '../open-vault.ts'
 import { type Approval, approverOf } from './approval.ts'
 
+export function checkKeep(keepMs: number): void {
+  if (!Number.isSafeInteger(keepMs) || keepMs < 0) throw new InvalidError(`versions cannot be kept for ${keepMs} ms`)
+}
+
 /** Sets how long old versions stay. Returns the time from which that holds, if it is not at once. */
 export async function setKeep(vault: OpenVault, keepMs: number, approval: Approval): Promise<number | undefined> {
-  if (!Number.isSafeInteger(keepMs) || keepMs < 0) throw new InvalidError(`versions cannot be kept for ${keepMs} ms`)
+  checkKeep(keepMs)
   const approver = await approverOf(vault, approval)
   await vault.log.append(() => ({ actions: [{ type: 'keep', keepMs }], approver }))
   return vault.state.shorterKeep?.fromMs

@@ -1,3 +1,4 @@
+import { commonPrefixOf } from '../../catalog/listing.ts'
 import { invalidArgument } from '../errors.ts'
 import { encodePath, numberIn } from '../request.ts'
 
@@ -35,9 +36,6 @@ export function scopeIn(query: Query) {
   const shown = (text: string | undefined) => (text && encoding ? encodePath(text) : text)
   const [prefix, delimiter] = [query.get('prefix') ?? '', query.get('delimiter') || undefined]
   const echo = { Prefix: shown(prefix), Delimiter: shown(delimiter), EncodingType: encoding }
-  const folderOf = (key: string) => {
-    const [name = '', more] = delimiter && key.startsWith(prefix) ? key.slice(prefix.length).split(delimiter, 2) : []
-    return more === undefined ? undefined : prefix + name + delimiter
-  }
+  const folderOf = (key: string) => commonPrefixOf(key, { prefix, delimiter })
   return { prefix, delimiter, shown, echo, folderOf }
 }
