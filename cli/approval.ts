@@ -2,16 +2,16 @@ import { formatSize } from '../network/quantities.ts'
 import type { Approval } from '../owner-client/upkeep/approval.ts'
 import type { Released } from '../owner-client/upkeep/release.ts'
 import { formatTime } from './files.ts'
-import { readSecret } from './secret.ts'
+import { readSecret, recoveryCodeSource } from './secret.ts'
 
-const variable = 'STREW_RECOVERY_CODE'
+const { variable } = recoveryCodeSource
 
 export const nowHelp = `skip the safety delay with your recovery code: prompts for it unless ${variable} is set`
 
 /** The recovery code, if the environment has one or `--now` asks for it. */
 export async function approval({ now }: { now?: boolean }): Promise<Approval> {
   const given = now || process.env[variable] || process.env[`${variable}_FILE`]
-  return given ? { recoveryCode: await readSecret({ what: 'your recovery code', variable }) } : {}
+  return given ? { recoveryCode: await readSecret(recoveryCodeSource) } : {}
 }
 
 export function describeWaiting(name: string, { waitingBytes, waitingUntilMs }: Released): string[] {

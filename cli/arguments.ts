@@ -29,3 +29,16 @@ export function parseFraction(text: string): [number, number] {
   if (!match) throw new InvalidError(`"${text}" is not two numbers with a slash between them, like 4/8`)
   return [Number(match[1]), Number(match[2])]
 }
+
+export interface Threshold {
+  t: number
+  m: number
+}
+
+export function parseThreshold(text: string): Threshold {
+  const [t, m] = parseFraction(text)
+  return { t, m }
+}
+
+/** For an option that may be repeated. */
+export const collect = (value: string, earlier: string[] = []) => [...earlier, value]

@@ -25,10 +25,18 @@ export function warn(message: string): void {
   tell(...`warning: ${message}`.split('\n'))
 }
 
+export interface JsonOption {
+  json?: boolean | undefined
+}
+
 /** Prints a result: as JSON when asked, and otherwise as the lines that `describe` gives. */
-export function report<T>(options: { json?: boolean | undefined }, result: T, describe: (result: T) => string[]): void {
+export function report<T>(options: JsonOption, result: T, describe: (result: T) => string[]): void {
   const lines = options.json ? JSON.stringify(result, null, 2).split('\n') : describe(result)
   for (let at = 0; at < lines.length; at += 1000) print(...lines.slice(at, at + 1000))
+}
+
+export function printArmoured(options: JsonOption, field: string, text: string): void {
+  report(options, { [field]: text }, () => text.trimEnd().split('\n'))
 }
 
 /** Rows as lines with their columns aligned. */

@@ -18,6 +18,9 @@ export interface SecretSource {
   confirm?: boolean
 }
 
+export const recoveryCodeSource = { what: 'the recovery code', variable: 'STREW_RECOVERY_CODE' }
+export const passphraseSource = { what: 'the passphrase', variable: 'STREW_PASSPHRASE' }
+
 async function prompt(questions: readonly string[]): Promise<string[]> {
   const noEcho = new Writable({ write: (_chunk, _encoding, done) => done() })
   using terminal = createInterface({ input: process.stdin, output: noEcho, terminal: true, historySize: 0 })

@@ -1,7 +1,7 @@
 import { type Command, Option } from 'commander'
 import { bankSchema } from '../../crypto/attestation/evidence.ts'
 import { parseSize } from '../../network/quantities.ts'
-import { collect } from '../daemon/command-line.ts'
+import { collect } from '../arguments.ts'
 import { authorityFolder } from '../daemon/folders.ts'
 import { runUntilSignalled } from '../daemon/lifetime.ts'
 import { approve, policy, retire, revoke } from './authority/changes.ts'

@@ -6,11 +6,10 @@ import { parseSize } from '../../network/quantities.ts'
 import { startSoftwareTpm, stopSoftwareTpm } from '../../network/tpm/software/swtpm.ts'
 import { type Role, roles } from '../../network/transport.ts'
 import { softwareTpmNotice } from '../../owner-client/software-tpms.ts'
-import { parseWholeNumber } from '../arguments.ts'
-import { collect, type JsonOption, printArmoured } from '../daemon/command-line.ts'
+import { collect, parseWholeNumber } from '../arguments.ts'
 import { devnetFolder } from '../daemon/folders.ts'
 import { Devnet, type DevnetStatus, type Shape } from '../devnet/devnet.ts'
-import { report, table, tell } from '../output.ts'
+import { type JsonOption, printArmoured, report, table, tell } from '../output.ts'
 
 const open = () => new Devnet(devnetFolder())
 

@@ -2,11 +2,8 @@ import type { Command } from 'commander'
 import { invitationFile } from '../../network/membership/invitation.ts'
 import { escrowNameOf } from '../../network/recovery/records.ts'
 import { report } from '../output.ts'
-import { readSecret } from '../secret.ts'
+import { passphraseSource, readSecret, recoveryCodeSource } from '../secret.ts'
 import { deviceOptions, readInvitation } from './init.ts'
-
-export const recoveryCodeSource = { what: 'the recovery code', variable: 'STREW_RECOVERY_CODE' }
-export const passphraseSource = { what: 'the passphrase', variable: 'STREW_PASSPHRASE' }
 
 interface Options {
   name?: string

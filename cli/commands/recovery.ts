@@ -1,11 +1,10 @@
 import type { Command } from 'commander'
 import { escrowNameOf } from '../../network/recovery/records.ts'
 import { defaultHome, readDeviceKeys } from '../../owner-client/home.ts'
-import { parseFraction } from '../arguments.ts'
+import { parseThreshold, type Threshold } from '../arguments.ts'
 import { report } from '../output.ts'
-import { readSecret } from '../secret.ts'
+import { passphraseSource, readSecret, recoveryCodeSource } from '../secret.ts'
 import { deviceOptions } from './init.ts'
-import { passphraseSource, recoveryCodeSource } from './recover.ts'
 
 export function register(program: Command): void {
   program
@@ -14,16 +13,15 @@ export function register(program: Command): void {
     .command('set')
     .description('escrow your root key on the key servers, or move it; reads STREW_RECOVERY_CODE and STREW_PASSPHRASE')
     .requiredOption('--name <name>', 'what you will give to `strew recover --name`', escrowNameOf)
-    .option('--threshold <t/m>', 'any t of m key servers open it (default: 3/5)', parseFraction)
+    .option('--threshold <t/m>', 'any t of m key servers open it (default: 3/5)', parseThreshold)
     .option('--json', 'print JSON')
-    .action(async ({ name, threshold, json }: { name: string; threshold?: [number, number]; json?: boolean }) => {
+    .action(async ({ name, threshold, json }: { name: string; threshold?: Threshold; json?: boolean }) => {
       // A home with no device is reported before any secret is asked for.
       await readDeviceKeys(defaultHome())
       const recoveryCode = await readSecret(recoveryCodeSource)
       const passphrase = await readSecret({ ...passphraseSource, confirm: true })
       const { setEscrow } = await import('../../owner-client/recovery/recover.ts')
-      const terms = { name, passphrase, threshold: threshold && { t: threshold[0], m: threshold[1] } }
-      report({ json }, await setEscrow({ recoveryCode, ...terms }, deviceOptions), (set) => [
+      report({ json }, await setEscrow({ recoveryCode, name, passphrase, threshold }, deviceOptions), (set) => [
         `Your root key is escrowed as "${set.name}". Any ${set.threshold} of ${set.keyServerNames.join(', ')} open it.`,
         'On a new machine, give that name to `strew recover INVITE --name`. Keep the recovery code too.',
       ])

@@ -1,10 +1,9 @@
 import type { Amendment } from '../../../network/authority/amendments.ts'
 import { Authority } from '../../../network/authority/authority.ts'
 import { authorityOptions, exchangePolicy, openRegistry } from '../../daemon/authority-folder.ts'
-import type { JsonOption } from '../../daemon/command-line.ts'
 import { authorityFolder } from '../../daemon/folders.ts'
 import { counted } from '../../files.ts'
-import { report, warn } from '../../output.ts'
+import { type JsonOption, report, warn } from '../../output.ts'
 import { readSecret } from '../../secret.ts'
 
 export type Options = JsonOption & { dir?: string; passphraseFile?: string }

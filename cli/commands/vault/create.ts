@@ -1,13 +1,13 @@
 import { type Command, Option } from 'commander'
 import { UnavailableError } from '../../../crypto/errors.ts'
 import { formatDuration, parseDuration } from '../../../network/quantities.ts'
-import { parseFraction, parseWholeNumber } from '../../arguments.ts'
+import { parseFraction, parseThreshold, parseWholeNumber, type Threshold } from '../../arguments.ts'
 import { report } from '../../output.ts'
 import { withClient } from '../../with-client.ts'
 
 interface Options {
   code?: [number, number]
-  threshold?: [number, number]
+  threshold?: Threshold
   coding?: 'independent' | 'relayed'
   publicAudit?: boolean
   keep?: number
@@ -29,7 +29,7 @@ export function registerCreate(vault: Command): void {
     .description('create a vault that you own')
     .argument('<name>')
     .option('--code <k/n>', 'any k of n pieces give the data back (default: 4/8)', parseFraction)
-    .option('--threshold <t/m>', 'any t of m key servers open the vault (default: 3/5)', parseFraction)
+    .option('--threshold <t/m>', 'any t of m key servers open the vault (default: 3/5)', parseThreshold)
     .addOption(
       new Option('--coding <coding>', 'how peers get their pieces (default: relayed)').choices([
         'independent',
@@ -41,13 +41,12 @@ export function registerCreate(vault: Command): void {
     .option('--fanout <v>', "storage peers that get each of a capsule's ciphertexts (default: n)", parseWholeNumber)
     .option('--ask <u>', 'storage peers that each key server asks for a codeword (default: t)', parseWholeNumber)
     .option('--json', 'print JSON')
-    .action((name: string, { code, threshold, keep, json, ...rest }: Options) =>
+    .action((name: string, { code, keep, json, ...rest }: Options) =>
       withClient(async (client) => {
         const { info } = await client
           .createVault(name, {
             ...rest,
             code: code && { k: code[0], n: code[1] },
-            threshold: threshold && { t: threshold[0], m: threshold[1] },
             keepMs: keep,
           })
           .catch(adviseSmaller)

@@ -2,18 +2,16 @@ import type { Command } from 'commander'
 import { InvalidError } from '../../../crypto/errors.ts'
 import type { Client } from '../../../owner-client/client.ts'
 import type { RescueReport } from '../../../owner-client/rescue/rescue.ts'
-import { parseFraction, parseVault } from '../../arguments.ts'
-import { collect } from '../../daemon/command-line.ts'
+import { collect, parseThreshold, parseVault, type Threshold } from '../../arguments.ts'
 import { counted } from '../../files.ts'
 import { report } from '../../output.ts'
-import { readSecret } from '../../secret.ts'
+import { readSecret, recoveryCodeSource } from '../../secret.ts'
 import { withClient } from '../../with-client.ts'
-import { recoveryCodeSource } from '../recover.ts'
 
 interface Options {
   before: number | Date
   trust?: string[]
-  threshold?: [number, number]
+  threshold?: Threshold
   json?: boolean
 }
 
@@ -52,11 +50,10 @@ export function registerRescue(vault: Command): void {
     .argument('<name>', 'the name that it was created with, or its ID', parseVault)
     .requiredOption('--before <entry|time>', "the thief's first entry, or a time before the theft (UTC)", parseBefore)
     .option('--trust <device>', 'a device of yours that was not stolen, whose writes stay; may be repeated', collect)
-    .option('--threshold <t/m>', 'another threshold or number of key servers than it had', parseFraction)
+    .option('--threshold <t/m>', 'another threshold or number of key servers than it had', parseThreshold)
     .option('--json', 'print JSON')
-    .action(async (name: string, { before, trust, threshold: fraction, json }: Options) => {
+    .action(async (name: string, { before, trust, threshold, json }: Options) => {
       const recoveryCode = await readSecret(recoveryCodeSource)
-      const threshold = fraction && { t: fraction[0], m: fraction[1] }
       await withClient(async (client, signal) => {
         const rescued = await client.rescueVault(name, { recoveryCode, before, trust, threshold, signal })
         report({ json }, rescued, () => describe(client, rescued))

@@ -1,13 +1,12 @@
 import type { Command } from 'commander'
 import { approval, nowHelp } from '../../approval.ts'
-import { parseFraction, parseVault } from '../../arguments.ts'
-import { collect } from '../../daemon/command-line.ts'
+import { collect, parseThreshold, parseVault, type Threshold } from '../../arguments.ts'
 import { report } from '../../output.ts'
 import { withVault } from '../../with-client.ts'
 
 interface Options {
   replace?: string[]
-  threshold?: [number, number]
+  threshold?: Threshold
   now?: boolean
   json?: boolean
 }
@@ -18,18 +17,14 @@ export function registerReshare(vault: Command): void {
     .description('deal a fresh threshold key, and replace the key servers that do not answer; no file data moves')
     .argument('<name>', '', parseVault)
     .option('--replace <peer>', 'a key server to give up, by name or peer ID; may be repeated', collect)
-    .option('--threshold <t/m>', 'another threshold or number of key servers', parseFraction)
+    .option('--threshold <t/m>', 'another threshold or number of key servers', parseThreshold)
     .option('--now', nowHelp)
     .option('--json', 'print JSON')
     .action(async (name: string, options: Options) => {
       const { replace, threshold } = options
       const approved = await approval(options)
       await withVault(name, async (found, _, client) => {
-        const keyServers = await found.reshare({
-          ...approved,
-          replace,
-          threshold: threshold && { t: threshold[0], m: threshold[1] },
-        })
+        const keyServers = await found.reshare({ ...approved, replace, threshold })
         report(options, { keyServers, threshold: found.info.threshold }, (result) => [
           `"${name}" now opens with any ${result.threshold} of ${keyServers.map((peer) => client.nameOf(peer)).join(', ')}.`,
           approved.recoveryCode
