@@ -1,7 +1,7 @@
 import { InvalidError } from '../crypto/errors.ts'
 import { maxPathBytes } from '../network/limits.ts'
 
-export const maxVaultNameBytes = 255
+const maxVaultNameBytes = 255
 
 const shown = (text: string) => JSON.stringify(text.length > 80 ? `${text.slice(0, 80)}…` : text)
 

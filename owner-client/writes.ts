@@ -1,7 +1,7 @@
 import { ConflictError, InvalidError, NotFoundError, present } from '../crypto/errors.ts'
 import { Batcher, maxBatchedBytes } from './batcher.ts'
 import { type FileVersion, withFile } from './catalog/catalog.ts'
-import type { FileChange, StoredFile } from './catalog/changes.ts'
+import type { StoredFile } from './catalog/changes.ts'
 import { commitPlan, type Plan, StaleContentError, writeEntry } from './commit.ts'
 import { type Content, joinContent, segmentsOf, sliceContent } from './content.ts'
 import { type Attributes, type FileInfo, fileOf, infoOf } from './file-info.ts'
@@ -196,14 +196,9 @@ export class Writes {
     })
   }
 
-  /** Commits a plan that needs no new bytes. */
-  change(plan: Plan): Promise<number | undefined> {
-    return this.#batcher.write(nothing, () => plan)
-  }
-
   delete(path: string, conditions: Conditions = {}): Promise<number | undefined> {
     checkPath(path)
-    return this.change((current): FileChange[] => {
+    return this.#batcher.write(nothing, () => (current) => {
       meet(path, current(path), conditions)
       return current(path) ? [{ path }] : []
     })

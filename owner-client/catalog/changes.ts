@@ -40,7 +40,7 @@ export const fileChangeSchema = z.object({ path: pathSchema, file: fileSchema.op
 export type FileChange = z.infer<typeof fileChangeSchema>
 
 /** The content-defined chunks that fill a new segment, in order: their lengths, and their keyed hashes end to end. */
-export const chunkListSchema = z.object({
+const chunkListSchema = z.object({
   segment: segmentIdSchema,
   lengths: z.array(z.int().positive()),
   hashes: bytesUpTo(maxInflatedBytes),
@@ -48,7 +48,7 @@ export const chunkListSchema = z.object({
 export type ChunkList = z.infer<typeof chunkListSchema>
 
 /** Ranges of the segment `from`, each with the place that now holds the same bytes. */
-export const relocationSchema = z.object({
+const relocationSchema = z.object({
   from: segmentIdSchema,
   ranges: z.array(z.object({ offset: count, to: extentSchema })),
 })

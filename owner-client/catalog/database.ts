@@ -3,7 +3,7 @@ import { Database } from '../../network/database.ts'
 import type { Disk } from '../../network/disk.ts'
 import { ledgerTables } from '../../network/log/ledger.ts'
 
-export const indexFile = 'index.db'
+const indexFile = 'index.db'
 
 /** For a database that lasts only while it is open. SQLite spills it to a private temporary file if it grows. */
 export const scratchDisk: Pick<Disk, 'database'> = { database: () => new DatabaseSync('') }

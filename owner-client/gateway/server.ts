@@ -25,8 +25,6 @@ const stopGraceMs = 5000
 /** Answers every request under `consolePrefix`, and unsigned ones for `/`. It checks its own Host, Origin and token. */
 export interface WebConsole {
   handle(request: IncomingMessage, response: ServerResponse): Promise<void> | void
-  /** Called as the gateway begins to stop, to end responses that would otherwise last for ever. */
-  stop?(): Promise<void> | void
 }
 
 export interface GatewayOptions {
@@ -37,8 +35,8 @@ export interface GatewayOptions {
   tls?: { cert: string; key: string } | undefined
   /** Names under which `BUCKET.NAME` is a bucket. `localhost` always is one. */
   domains?: readonly string[] | undefined
-  /** Called once the port is known, with the gateway's `url` and all the domains. */
-  console?: ((site: { url: string; domains: readonly string[] }) => WebConsole) | undefined
+  /** Called with all the domains. */
+  console?: ((site: { domains: readonly string[] }) => WebConsole) | undefined
 }
 
 export interface Gateway extends AsyncDisposable {
@@ -96,7 +94,7 @@ export async function startGateway({ client, listen, tls, ...options }: GatewayO
   undo.defer(() => void server.close())
   const host = address.family === 'IPv6' ? `[${address.address}]` : address.address
   const url = `${tls ? 'https' : 'http'}://${host}:${address.port}`
-  const webConsole = options.console?.({ url, domains })
+  const webConsole = options.console?.({ domains })
   undo.move()
 
   const running = new Set<Promise<unknown>>()
@@ -137,7 +135,6 @@ export async function startGateway({ client, listen, tls, ...options }: GatewayO
   const settled = () => within(clock, stopGraceMs, undefined, () => Promise.all(running)).catch(() => {})
   const shutDown = async () => {
     server.close()
-    await webConsole?.stop?.()
     await settled()
     for (const socket of sockets) socket.destroy()
     await settled()

@@ -12,7 +12,7 @@ export interface Credentials {
 }
 
 /** Text from a request's head holds one character for each byte. */
-export const sha256Hex = (data: string | Uint8Array) =>
+const sha256Hex = (data: string | Uint8Array) =>
   hash('sha256', typeof data === 'string' ? Buffer.from(data, 'latin1') : data)
 
 /** Like 20130524T000000Z. */

@@ -13,7 +13,7 @@ import type { OpenVault } from '../open-vault.ts'
 import { type EarlierKeys, keyCheckOf, wrapKeys } from './keyring.ts'
 
 /** Which ciphertexts go to the holder at a position: each to `fanout` holders in a row, from starts spread evenly. */
-export function receives(position: number, ciphertext: number, k: number, holders: number, fanout: number): boolean {
+function receives(position: number, ciphertext: number, k: number, holders: number, fanout: number): boolean {
   return (position - Math.floor((ciphertext * holders) / k) + holders) % holders < fanout
 }
 

@@ -122,7 +122,7 @@ const failureTitles: Record<string, string> = {
   damaged: 'Damage was found',
 }
 
-export function Skeleton({ rows }: { rows: number }) {
+function Skeleton({ rows }: { rows: number }) {
   return (
     <div class="skeleton" role="status" aria-label="Loading">
       {Array.from({ length: rows }, (_, row) => (
