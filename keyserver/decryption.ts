@@ -1,4 +1,5 @@
-import { DeniedError, messageOf, NotFoundError } from '../crypto/errors.ts'
+import { equalBytes } from '../crypto/bytes.ts'
+import { ConflictError, DeniedError, messageOf, NotFoundError } from '../crypto/errors.ts'
 import type { VaultId } from '../crypto/ids.ts'
 import { sample } from '../crypto/random.ts'
 import { decodeRecord, encodeRecord } from '../crypto/record.ts'
@@ -52,18 +53,20 @@ export function decryptionRoutes(
   }
 
   return [
-    route(keyMethods.share, async ({ vault, epoch: number, ask, skip }, { caller, signal }) => {
+    route(keyMethods.share, async ({ vault, epoch: number, capsuleId, ask, skip }, { caller, signal }) => {
       let state = await logs.admit(vault, caller, 'party')
       if (latestEpochNumber(state) < number) state = await logs.admit(vault, caller, 'party', state.head.seq + 1)
       memberDevice(vault, caller)
       const epoch = state.epochs.find(({ capsule }) => capsule.epoch === number)
       if (!epoch) throw new NotFoundError(`its log names no capsule for epoch ${number}`)
+      // On another branch of a fork, its true share would look like a lie.
+      if (!equalBytes(epoch.capsule.id, capsuleId))
+        throw new ConflictError(`its log names another capsule for epoch ${number}`)
       const keyShare = state.removal?.purged ? undefined : shares.shareFor(state)
       if (!keyShare) throw new NotFoundError('it holds no share for this vault')
 
       const unasked = epoch.holders.filter((holder) => !skip.includes(holder))
       const holders = sample(place.random, unasked, unasked.length)
-      const capsuleId = epoch.capsule.id
       const { fetched, failures } = await fetchCodewords(place, { state, capsuleId, holders, wanted: ask, signal })
       record(vault, number, memberDevice(vault, caller))
       return {

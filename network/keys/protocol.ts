@@ -72,6 +72,7 @@ export const keyMethods = {
     z.object({
       vault: vaultIdSchema,
       epoch: count,
+      capsuleId: digest,
       ask: z.int().min(0).max(maxN),
       skip: z.array(peerIdSchema).max(maxN),
     }),

@@ -4,8 +4,8 @@ import type { PeerId, VaultId } from '../../crypto/ids.ts'
 import { maxEntryBytes } from '../limits.ts'
 import { type Failure, gather, nameOf, shortfall } from '../quorum.ts'
 import { call, callTimeoutMs, type Line, type ReplyOf } from '../rpc.ts'
-import { isConfirmation, isDecision } from './ballots.ts'
-import { entryHash } from './entry.ts'
+import { type Decided, isConfirmation, isDecision } from './ballots.ts'
+import { entryHash, entryRecord } from './entry.ts'
 import type { Ledger } from './ledger.ts'
 import { logMethods, maxPageBytes, maxPageEntries, vaultTopic } from './protocol.ts'
 import { majorityOf, type VaultState } from './state.ts'
@@ -123,6 +123,8 @@ export class Follower {
       if (hash && !(head.hash && equalBytes(head.hash, hash)))
         await this.exposeFork(server, { committee: state.committee, head: { ...state.head, seq: shared, hash } })
       if (head.seq <= seq) return head
+      // A quicker server may have filled these slots already, and from another branch.
+      for (const decided of head.entries) this.#checkEntry(decided, servers)
       this.ledger.append(this.vault, head.entries)
       if (this.state.head.seq < head.seq) await this.pull(server, signal, true)
       if (this.state.head.seq < head.seq) throw new DamagedError('it claims entries that it does not give')
@@ -183,6 +185,12 @@ export class Follower {
     const rival = await call(this.#line, server, logMethods.compare, request, { signal }).catch(() => undefined)
     const own = rival && this.ledger.hashAt(this.vault, rival.seq)
     if (own) this.#checkRival(rival, own, committee.servers)
+  }
+
+  #checkEntry({ entry, decision }: Decided, servers: readonly PeerId[]): void {
+    const { seq } = entryRecord.peek(entry.signed)
+    const own = this.ledger.hashAt(this.vault, seq)
+    if (own && decision) this.#checkRival({ seq, hash: entryHash(entry), decision }, own, servers)
   }
 
   #checkRival({ seq, hash, decision }: Rival, own: Uint8Array, servers: readonly PeerId[]): void {

@@ -22,7 +22,7 @@ export async function openEpoch(vault: OpenVault, state: VaultState, epoch: Epoc
   const holderFailures = new Map<PeerId, unknown>()
 
   const askFor = (ask: number) => async (server: PeerId, position: number) => {
-    const request = { vault: vault.id, epoch: number, ask, skip: [...codewords.keys()] }
+    const request = { vault: vault.id, epoch: number, capsuleId: id, ask, skip: [...codewords.keys()] }
     const reply = await call(session, server, keyMethods.share, request)
     for (const signed of reply.codewords) {
       try {

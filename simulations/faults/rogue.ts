@@ -7,7 +7,7 @@ import { codewordMethods, keyMethods } from '../../network/keys/protocol.ts'
 import { type Ballot, type BallotPromise, maxRoundStep } from '../../network/log/ballots.ts'
 import { type Action, type ActionOf, type Entry, entryRecord, secretHash } from '../../network/log/entry.ts'
 import { addressOf, logMethods } from '../../network/log/protocol.ts'
-import { latestEpochNumber, type VaultState } from '../../network/log/state.ts'
+import type { VaultState } from '../../network/log/state.ts'
 import { gather } from '../../network/quorum.ts'
 import { call } from '../../network/rpc.ts'
 import { prepareEpoch } from '../../owner-client/keys/new-epoch.ts'
@@ -49,7 +49,8 @@ export class Rogue {
   }
 
   #askForShares(state: VaultState) {
-    const request = { vault: state.id, epoch: latestEpochNumber(state), ask: 1, skip: [] }
+    const { epoch, id: capsuleId } = present(state.epochs.at(-1)).capsule
+    const request = { vault: state.id, epoch, capsuleId, ask: 1, skip: [] }
     return gather(state.committee.servers, (server) => call(this.#session, server, keyMethods.share, request))
   }
 

@@ -57,9 +57,18 @@ test('what the auditor holds gets no decryption share, and opens neither an entr
   assert.equal(await nextAudit(first, id), 'token')
   const { state } = scene.open
   for (const server of state.committee.servers)
-    await assert.rejects(call(first.place, server, keyMethods.share, { vault: state.id, epoch: 1, ask: 2, skip: [] }), {
-      kind: 'denied',
-    })
+    await assert.rejects(
+      call(first.place, server, keyMethods.share, {
+        vault: state.id,
+        epoch: 1,
+        capsuleId: state.epochs[0].capsule.id,
+        ask: 2,
+        skip: [],
+      }),
+      {
+        kind: 'denied',
+      },
+    )
 
   const auditKey = await openDelegation(first.identity, state.id, state.auditor)
   const [{ peer }] = await scene.pieces(id)

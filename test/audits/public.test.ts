@@ -39,7 +39,14 @@ test('a ticket gets placements and proofs, and no entry, share, piece or fingerp
   const piece = { ...addressOf(state), segment: id, point: 0 }
   for (const attempt of [
     () => call(guest, server, logMethods.read, { vault: state.id, from: 0, limit: 1 }),
-    () => call(guest, server, keyMethods.share, { vault: state.id, epoch: 1, ask: 2, skip: [] }),
+    () =>
+      call(guest, server, keyMethods.share, {
+        vault: state.id,
+        epoch: 1,
+        capsuleId: state.epochs[0].capsule.id,
+        ask: 2,
+        skip: [],
+      }),
     () =>
       call(guest, peer, pieceMethods.read, {
         ...piece,

@@ -18,10 +18,12 @@ const finds = {
   13: 'a peer whose disk was full for a moment counts as full for good',
   60: 'a ballot that two of four key servers outbid is reported as an outage',
   70: 'a device that missed a reshare cannot write',
+  170: 'an honest key server on the other branch of a fork is accused of a wrong codeword',
   287: 'a member who was removed on the other branch never hears of a fork',
   352: 'a message that comes twice rewrites a piece after its sync',
   432: 'the virtual network never ends a call whose server lost power',
   473: 'a writer whose index ends at a broken epoch cannot write after the owner has ended it',
+  638: 'a device that catches up drops the proof of a fork which a slower key server sends',
 }
 
 test('a fork is staged and reported, and a reshare on one branch gives up the other', async () => {

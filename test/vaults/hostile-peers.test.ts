@@ -69,7 +69,11 @@ test('a certificate for any role gets no share, codeword or piece of a vault who
   const address = addressOf(state)
   const block = { segment: placement.id, point: 0, firstStripe: 0, stripes: 1, withHashes: false }
   const requests = [
-    [state.committee.servers[0], keyMethods.share, { vault: state.id, epoch: 1, ask: 2, skip: [] }],
+    [
+      state.committee.servers[0],
+      keyMethods.share,
+      { vault: state.id, epoch: 1, capsuleId: state.epochs[0].capsule.id, ask: 2, skip: [] },
+    ],
     [holders[0], codewordMethods.fetch, { ...address, capsuleId: capsule.id }],
     [placement.holders[0].peer, pieceMethods.read, { ...address, ...block }],
   ]

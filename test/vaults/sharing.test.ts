@@ -111,7 +111,13 @@ test('a stranger gets no log, share, codeword or piece', async () => {
       denied,
     )
     await assert.rejects(
-      call(stranger.session, server, keyMethods.share, { vault: state.id, epoch: 1, ask: 3, skip: [] }),
+      call(stranger.session, server, keyMethods.share, {
+        vault: state.id,
+        epoch: 1,
+        capsuleId: state.epochs[0].capsule.id,
+        ask: 3,
+        skip: [],
+      }),
       denied,
     )
     const { seq, hash } = state.head
@@ -214,7 +220,13 @@ test('unshare holds at once, moves no data, and kept keys open nothing that is w
   await vault.open.sync()
   for (const server of vault.info.keyServers) {
     await assert.rejects(
-      call(reader.session, server, keyMethods.share, { vault: vault.info.id, epoch: 2, ask: 3, skip: [] }),
+      call(reader.session, server, keyMethods.share, {
+        vault: vault.info.id,
+        epoch: 2,
+        capsuleId: vault.open.state.epochs[1].capsule.id,
+        ask: 3,
+        skip: [],
+      }),
       denied,
     )
   }
