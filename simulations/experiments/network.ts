@@ -14,6 +14,7 @@ import { inVirtualTime } from './virtual-time.ts'
 const settings = {
   peers: wholeNumber('peers at the end; the network is also measured at a tenth of that', 10, 1000, 200),
   clients: wholeNumber('new clients that each place segments and look up a record', 2, 200, 20),
+  settle: wholeNumber('seconds that idle connections get to close before they are counted', 0, 600, 45),
   latency: wholeNumber('milliseconds that a message takes, one way', 0, 200, 25),
   quote: wholeNumber('milliseconds that a TPM takes for a quote', 0, 1000, 200),
 }
@@ -22,8 +23,6 @@ type Settings = Record<keyof typeof settings, number>
 const piecesPerSegment = 8
 const segmentsPerList = 250
 const arrivalEveryMs = 500
-/** For idle connections to close. */
-const settleMs = 45_000
 const upload = { rounds: 4, roundMs: 15_000 }
 /** The joins that stand for a size. */
 const lastJoins = 10
@@ -94,9 +93,9 @@ function placement({ peers }: MemoryNetwork, list: string, lists: readonly Known
   return { row, loads: loads.sort((a, b) => a - b).map((load, i) => ({ list, rank: i + 1, load })) }
 }
 
-async function measure(network: MemoryNetwork, joins: readonly Join[], clients: number, dice: Dice) {
+async function measure(network: MemoryNetwork, joins: readonly Join[], { clients, settle }: Settings, dice: Dice) {
   const { clock, peers } = network
-  await sleep(clock, settleMs)
+  await sleep(clock, 1000 * settle)
   const connections = peers.map(({ host }) => host.connections().length)
   const visits = await arrivals(clock, clients, () => visit(network, dice))
   const each = <Name extends keyof Visit>(name: Name) => visits.map((one) => one[name])
@@ -118,8 +117,9 @@ async function measure(network: MemoryNetwork, joins: readonly Join[], clients: 
   return { size, first, later: placement(network, 'after a minute', each('laterList'), dice) }
 }
 
-async function grow(network: MemoryNetwork, { peers, clients }: Settings, run: Run) {
+async function grow(network: MemoryNetwork, given: Settings, run: Run) {
   const { clock } = network
+  const { peers } = given
   const joins: Join[] = []
   const join = async () => {
     const [{ handshakes }, joinMs] = await timed(clock, () => network.addPeer())
@@ -130,7 +130,7 @@ async function grow(network: MemoryNetwork, { peers, clients }: Settings, run: R
   const stages = []
   for (const size of [Math.max(piecesPerSegment, Math.round(peers / 10)), peers]) {
     await arrivals(clock, size - network.peers.length, join)
-    stages.push(await measure(network, joins, clients, new Dice(run.seed, 'network', size)))
+    stages.push(await measure(network, joins, given, new Dice(run.seed, 'network', size)))
   }
   return { joins, stages }
 }
