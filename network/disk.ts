@@ -4,6 +4,7 @@ import { dirname, join, resolve } from 'node:path'
 import { DatabaseSync } from 'node:sqlite'
 import { totalLength } from '../crypto/bytes.ts'
 import { systemCodeOf } from '../crypto/errors.ts'
+import { Turns } from './turns.ts'
 
 export interface DiskFile {
   /** Fewer bytes come back only at the end of the file. */
@@ -72,11 +73,15 @@ async function openFile(path: string, flags: string): Promise<DiskFile> {
 export function systemDisk(root: string): Disk {
   mkdirSync(root, { recursive: true, mode: 0o700 })
   const at = (path: string) => join(root, path)
-  const makeFolderFor = async (path: string) => {
+  const making = new Turns<string>()
+  const makeFolderFor = (path: string) => {
     const folder = resolve(dirname(at(path)))
-    const first = await mkdir(folder, { recursive: true, mode: 0o700 })
-    // The name of each new folder is in the one above it.
-    for (let made = folder; first && made.startsWith(first); made = dirname(made)) await syncFolder(dirname(made))
+    // In turn, or a second caller could find the folder before the first has synced its name.
+    return making.take('folders', async () => {
+      const first = await mkdir(folder, { recursive: true, mode: 0o700 })
+      // The name of each new folder is in the one above it.
+      for (let made = folder; first && made.startsWith(first); made = dirname(made)) await syncFolder(dirname(made))
+    })
   }
   return {
     database(path) {
