@@ -90,7 +90,7 @@ export async function createVault(
   await Promise.all([vault.readEntries(), wakeAuditor(session, vault.state)])
   if (!auditor) {
     vault.warn(
-      `no auditor is ready, so nothing repairs "${name}" while you are away. When one is, run: strew audit delegate ${name}`,
+      `no auditor is ready, so nothing repairs "${name}" while you are away. When one is, run: strew audit delegate ${vault.argument}`,
     )
   }
   return vault

@@ -58,7 +58,7 @@ class Download {
         segment,
         holders: segment.holders,
         onWrong: (peer) =>
-          vault.warn(`holds a damaged piece of segment ${id}. Mend it with: strew repair ${vault.name}`, peer),
+          vault.warn(`holds a damaged piece of segment ${id}. Mend it with: strew repair ${vault.argument}`, peer),
       })
       reader = { segment, shape: shapeOf(segment), collector }
       if (this.#open.size >= maxOpenSegments) this.#open.delete(present(this.#open.keys().next().value))

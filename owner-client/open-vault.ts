@@ -43,6 +43,11 @@ export class OpenVault {
     return this.catalog.profile.name ?? this.id
   }
 
+  /** For a command that a message advises. Another owner's name may also be one of ours, or hold a shell's syntax. */
+  get argument(): string {
+    return this.state.owner === this.session.device.user && /^[\p{L}\p{N}_.-]+$/u.test(this.name) ? this.name : this.id
+  }
+
   /** Brings the catalog up to the ledger. It needs the network only to open an epoch. */
   readonly readEntries = coalesce(async () => {
     await replay({

@@ -174,7 +174,8 @@ function holderStatuses(vault: OpenVault, placements: Placement[], roll: Roll, f
 }
 
 function warningsFor(
-  { name, health, keyServers, auditor, softwareTpms }: Omit<VaultStatus, 'warnings'>,
+  name: string,
+  { health, keyServers, auditor, softwareTpms }: Omit<VaultStatus, 'warnings'>,
   withoutShare: readonly PeerId[],
 ): string[] {
   const lost = keyServers.servers.filter(({ reachable }) => !reachable)
@@ -249,5 +250,5 @@ export async function vaultStatus(
     softwareTpms,
   }
   const withoutShare = answering.failures.filter(({ error }) => kindOf(error) === 'not-found').map(({ peer }) => peer)
-  return { ...status, warnings: warningsFor(status, withoutShare) }
+  return { ...status, warnings: warningsFor(vault.argument, status, withoutShare) }
 }

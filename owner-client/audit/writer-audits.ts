@@ -39,7 +39,7 @@ export class WriterAudits implements Disposable {
     const unlessFailed = <T>(what: string, making: Promise<T>) =>
       making.catch((error: unknown) => {
         this.#signal.throwIfAborted()
-        this.#vault.warn(`no ${what} were made: ${messageOf(error)}. Run: strew repair ${this.#vault.name}`)
+        this.#vault.warn(`no ${what} were made: ${messageOf(error)}. Run: strew repair ${this.#vault.argument}`)
         return undefined
       })
     const { publicAudit } = this.#vault.state.settings

@@ -66,6 +66,14 @@ const readPiece = ({ session }, { content }, column = 0) => {
   return call(session, holders[column].peer, pieceMethods.read, request)
 }
 
+test("advice names a vault by its ID if it is another owner's, or a shell would misread its name", async () => {
+  const odd = await network.client().createVault('$(touch it)')
+  assert.deepEqual(
+    [vault, asWriter, odd].map(({ open }) => open.argument),
+    ['team', vault.info.id, odd.info.id],
+  )
+})
+
 test('members read what the others wrote, at once', async () => {
   same(await asReader.get('first'), 'from the owner')
   assert.equal((await asWriter.put('second', 'from the writer')).author, writer.user)
