@@ -154,6 +154,7 @@ export async function getLocal(
   try {
     if (options.version !== undefined || fileAt(vault, path)) {
       const version = findVersion(vault, path, options.version)
+      if (version.file.kind === 'folder') throw new InvalidError('a version belongs to one file, and this is a folder')
       return await getFile(vault, version, contentIn(version, options.range), to, options)
     }
     if (path !== '' && !isFolder(vault, path)) throw notFound(vault, path)

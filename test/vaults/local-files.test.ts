@@ -212,3 +212,11 @@ test('an interrupted put goes on where it stopped', async () => {
   assert.ok(sentBytes < 6 * MiB, `${sentBytes} bytes were sent again`)
   same(await vault.get('resumed'), bytes)
 })
+
+test('a version of an empty folder is refused, and makes no file', async () => {
+  await vault.upload(folderWith({ 'empty/': null }), 'versioned')
+  const { version } = await vault.stat('versioned/empty/')
+  const to = join(network.scratch(), 'out')
+  await assert.rejects(vault.download('versioned/empty/', to, { version }), /this is a folder/)
+  assert.ok(!fs.existsSync(to))
+})
