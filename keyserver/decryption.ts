@@ -1,5 +1,5 @@
 import { equalBytes } from '../crypto/bytes.ts'
-import { ConflictError, DeniedError, messageOf, NotFoundError } from '../crypto/errors.ts'
+import { ConflictError, DeniedError, NotFoundError } from '../crypto/errors.ts'
 import type { VaultId } from '../crypto/ids.ts'
 import { sample } from '../crypto/random.ts'
 import { decodeRecord, encodeRecord } from '../crypto/record.ts'
@@ -11,6 +11,7 @@ import { fetchCodewords } from '../network/keys/codewords.ts'
 import { accessRecord, keyMethods, maxAccessPage } from '../network/keys/protocol.ts'
 import { entryRecord } from '../network/log/entry.ts'
 import { latestEpochNumber, refusalFor, roleOfDevice } from '../network/log/state.ts'
+import { blameOf } from '../network/quorum.ts'
 import { isRootKeyProof } from '../network/recovery/protocol.ts'
 import { type Route, route } from '../network/rpc.ts'
 import type { PeerSurroundings } from '../network/surroundings.ts'
@@ -72,7 +73,7 @@ export function decryptionRoutes(
       return {
         share: decryptionShare(vault, capsuleId, keyShare),
         codewords: fetched.map(({ signed }) => signed),
-        failed: failures.map(({ peer, error }) => ({ peer, reason: messageOf(error).slice(0, 200) })),
+        failed: blameOf(failures),
       }
     }),
 

@@ -80,10 +80,10 @@ export function logRoutes(logs: Logs, acceptor: Acceptor, place: PeerSurrounding
     route(logMethods.compare, ({ vault, seq, hash, decision }) => {
       const state = ledger.state(vault)
       if (!state || !isDecision(decision, state.committee.servers, { vault, seq }, hash))
-        throw new DeniedError('that is no certificate of an entry of this vault')
+        throw new DeniedError('that is no decision of an entry of this vault')
       const shared = Math.min(seq, state.head.seq)
       const own = ledger.entryAt(vault, shared)
-      if (!own?.decision) throw new NotFoundError(`it has no certificate of entry ${shared}`)
+      if (!own?.decision) throw new NotFoundError(`it has no decision of entry ${shared}`)
       return { seq: shared, hash: entryHash(own.entry), decision: own.decision }
     }),
 

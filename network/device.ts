@@ -28,3 +28,5 @@ export function certifyDevice(rootKey: SigningKey, deviceKey: SigningKey, genera
 export function openDeviceCertificate(certificate: Signed): Device {
   return deviceCertificate.open(certificate, ({ user }) => rootKeyOfUser(user))
 }
+
+export const barredNotice = 'this device was barred with the recovery code'

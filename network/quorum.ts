@@ -1,3 +1,4 @@
+import * as z from 'zod'
 import {
   DamagedError,
   DeniedError,
@@ -7,14 +8,24 @@ import {
   type StrewError,
   UnavailableError,
 } from '../crypto/errors.ts'
-import type { PeerId } from '../crypto/ids.ts'
+import { type PeerId, peerIdSchema } from '../crypto/ids.ts'
 import type { Directory } from './directory.ts'
+import { maxN } from './limits.ts'
 import { RefusedPeerError } from './rpc.ts'
 
 export interface Failure {
   peer: PeerId
   error: unknown
 }
+
+const maxReasonLength = 200
+
+/** Failures as they stand in an answer to another host. */
+export const blameSchema = z.array(z.object({ peer: peerIdSchema, reason: z.string().max(maxReasonLength) })).max(maxN)
+export type Blame = z.infer<typeof blameSchema>
+
+export const blameOf = (failures: readonly Failure[]): Blame =>
+  failures.map(({ peer, error }) => ({ peer, reason: messageOf(error).slice(0, maxReasonLength) }))
 
 export interface Gathered<T> {
   replies: { peer: PeerId; value: T }[]

@@ -1,6 +1,7 @@
 import { entropyToMnemonic, mnemonicToEntropy, validateMnemonic } from '@scure/bip39'
 import { wordlist } from '@scure/bip39/wordlists/english.js'
 import { InvalidError } from '../errors.ts'
+import { SigningKey } from '../signature.ts'
 
 const seedBytes = 32
 const wordCount = 24
@@ -102,3 +103,5 @@ export function seedOfRecoveryCode(text: string): Uint8Array {
   if (code && !rival) return mnemonicToEntropy(code.join(' '), wordlist)
   throw new InvalidError(`the recovery code is not right: ${faultOf(words)}. Compare it with your written copy.`)
 }
+
+export const rootKeyOf = (recoveryCode: string) => new SigningKey(seedOfRecoveryCode(recoveryCode))

@@ -1,5 +1,6 @@
 import { DeniedError } from '../../crypto/errors.ts'
 import type { PeerId, UserId } from '../../crypto/ids.ts'
+import { barredNotice } from '../../network/device.ts'
 import type { Route } from '../../network/rpc.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
 import { Accounts } from './accounts.ts'
@@ -36,7 +37,7 @@ export async function startRecovery(place: PeerSurroundings, signal: AbortSignal
         const { caller } = asked
         if (caller.kind !== 'peer') await caughtUp
         if (caller.kind === 'client' && accounts.isBarred(caller.device)) {
-          throw new DeniedError('this device was barred with the recovery code')
+          throw new DeniedError(barredNotice)
         }
         return route.run(request, asked)
       },

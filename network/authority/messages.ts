@@ -17,7 +17,6 @@ import { addressesSchema, addressSchema, maxBootstrapAddresses } from '../member
 export const secretBytes = 32
 
 // The daemon's configuration has the same bound.
-export { maxAddresses } from '../membership/network-card.ts'
 
 /** Where the authority listens, and the key that it must prove there. */
 export const contactSchema = z.object({ authorityKey: bytesOf(32), authorityAddresses: addressesSchema })

@@ -6,7 +6,7 @@ import { formatSize } from '../quantities.ts'
 import { type Incoming, maxBodyBytes, maxHeadBytes, type Outgoing } from '../transport.ts'
 
 export const frameKinds = { request: 1, answer: 2, cancel: 3, failure: 4 } as const
-export const headerBytes = 13
+const headerBytes = 13
 /** With yamux's header of 12 bytes, a slice fills four Noise messages exactly. */
 const sliceBytes = 4 * 65_519 - 12
 /** Each chunk costs a call to the cipher, so short frames are joined into one. */
@@ -44,7 +44,7 @@ export function encodeFrame(kind: number, id: number, message: Outgoing): Uint8A
   return size <= maxJoinedBytes ? [Buffer.concat(chunks)] : chunks
 }
 
-export function decodeHeader(bytes: Buffer): Header {
+function decodeHeader(bytes: Buffer): Header {
   const [headBytes, bodyBytes] = [bytes.readUInt32BE(5), bytes.readUInt32BE(9)]
   checkSizes(headBytes, bodyBytes)
   return { kind: bytes.readUInt8(0), id: bytes.readUInt32BE(1), headBytes, bodyBytes }

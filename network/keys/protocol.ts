@@ -22,6 +22,7 @@ import {
 import { maxKeyServers, maxN } from '../limits.ts'
 import { capsuleSchema, codewordReceiptSchema, committeeSchema, entrySchema } from '../log/entry.ts'
 import { addressedSchema } from '../log/protocol.ts'
+import { blameSchema } from '../quorum.ts'
 import { method } from '../rpc.ts'
 
 export const maxAccessPage = 1000
@@ -79,7 +80,7 @@ export const keyMethods = {
     z.object({
       share: bytesOf(g1Bytes),
       codewords: z.array(signedSchema).max(maxN),
-      failed: z.array(z.object({ peer: peerIdSchema, reason: z.string().max(200) })).max(maxN),
+      failed: blameSchema,
     }),
   ),
   /** For the owner's root key alone: a share under `publicKey`, replaced or not, of the capsule that entry `seq` logged. */

@@ -9,7 +9,7 @@ import {
   vaultIdSchema,
 } from '../../crypto/ids.ts'
 import { bytesOf, count, digest } from '../../crypto/record.ts'
-import type { Device } from '../device.ts'
+import { barredNotice, type Device } from '../device.ts'
 import type { Caller } from '../transport.ts'
 import {
   committeeSchema,
@@ -102,7 +102,7 @@ export function standingOf(state: VaultState, caller: Caller): Standing | undefi
 
 /** Why a caller gets nothing, in words for the caller. */
 export function refusalFor(state: VaultState, caller: Caller): string {
-  if (caller.kind === 'client' && isBarred(state, caller.device)) return 'this device was barred with the recovery code'
+  if (caller.kind === 'client' && isBarred(state, caller.device)) return barredNotice
   const standing = standingOf(state, caller)
   return standing ? `the vault's ${standing} may not do that` : 'you are not a member of this vault'
 }

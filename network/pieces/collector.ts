@@ -1,13 +1,13 @@
 import { free } from '../../crypto/bytes.ts'
 import { reconstructStripe, type StripePiece } from '../../crypto/erasure/reconstruct.ts'
-import { DamagedError, kindOf, messageOf, present } from '../../crypto/errors.ts'
+import { DamagedError, kindOf, present } from '../../crypto/errors.ts'
 import type { PeerId } from '../../crypto/ids.ts'
 import { BlockHashes, type Shape, shapeOf, splitBlocks } from '../../crypto/segment.ts'
 import type { Signed } from '../../crypto/signature.ts'
 import type { Holder, Segment } from '../log/entry.ts'
 import type { Addressed } from '../log/protocol.ts'
 import type { Pace } from '../pace.ts'
-import { type Failure, shortfall } from '../quorum.ts'
+import { type Blame, blameOf, type Failure, shortfall } from '../quorum.ts'
 import { call, type Line } from '../rpc.ts'
 import { pieceMethods } from './protocol.ts'
 
@@ -51,9 +51,8 @@ export class Collector {
     return present(this.#hashes, 'the block hashes')
   }
 
-  /** The failures, for an answer to another host. */
-  blame(): { peer: PeerId; reason: string }[] {
-    return [...this.failures].map(([peer, error]) => ({ peer, reason: messageOf(error).slice(0, 200) }))
+  blame(): Blame {
+    return blameOf([...this.failures].map(([peer, error]) => ({ peer, error })))
   }
 
   /** Blocks `first` to `end`, exclusive, which span at most `maxStripesPerCall` stripes. */

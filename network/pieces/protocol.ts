@@ -5,6 +5,7 @@ import { SignedRecord, signatureSchema, signedSchema } from '../../crypto/signat
 import { maxN } from '../limits.ts'
 import { holderSchema, pointSchema, receiptSchema, segmentSchema } from '../log/entry.ts'
 import { addressedSchema } from '../log/protocol.ts'
+import { blameSchema } from '../quorum.ts'
 import { method } from '../rpc.ts'
 
 /** The most blocks of one piece in one message: 1 MiB. */
@@ -30,10 +31,8 @@ export const warrantRecord = new SignedRecord(
 )
 
 /** A relaying peer's word for the blocks that it sends in one call. */
-export const relayedPartSchema = z.object({ firstStripe: count, stripes: count, digest, signature: signatureSchema })
+const relayedPartSchema = z.object({ firstStripe: count, stripes: count, digest, signature: signatureSchema })
 export type RelayedPart = z.infer<typeof relayedPartSchema>
-
-const blame = z.array(z.object({ peer: peerIdSchema, reason: z.string().max(200) })).max(maxN)
 
 export const pieceMethods = {
   /** The body holds blocks of one of the first k pieces. The call that completes the piece gets the receipt. */
@@ -73,7 +72,7 @@ export const pieceMethods = {
       warrant: signedSchema,
     }),
     /** Without a receipt, `failed` says which sources let the peer down. */
-    z.object({ receipt: receiptSchema.optional(), failed: blame }),
+    z.object({ receipt: receiptSchema.optional(), failed: blameSchema }),
   ),
   /** A holder rebuilds the stripes that its disk has damaged or lost, or with `whole` every stripe. */
   mend: method(
@@ -86,7 +85,7 @@ export const pieceMethods = {
       warrant: signedSchema,
     }),
     /** Without `stripes`, `failed` says which sources let the peer down. */
-    z.object({ stripes: count.optional(), failed: blame }),
+    z.object({ stripes: count.optional(), failed: blameSchema }),
   ),
   /** Relayed coding: the peer draws its row, and will take the piece for it from `relay` alone. */
   draw: method(

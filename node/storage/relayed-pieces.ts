@@ -1,14 +1,7 @@
 import { RelayCheck } from '../../crypto/audit/relay-check.ts'
 import { equalBytes, free } from '../../crypto/bytes.ts'
 import { drawPoint } from '../../crypto/erasure/code.ts'
-import {
-  ConflictError,
-  DamagedError,
-  InvalidError,
-  NotFoundError,
-  present,
-  UnavailableError,
-} from '../../crypto/errors.ts'
+import { ConflictError, DamagedError, InvalidError, NotFoundError, present } from '../../crypto/errors.ts'
 import type { PeerId, SegmentId, VaultId } from '../../crypto/ids.ts'
 import { BlockHashes, shapeOf, splitBlocks } from '../../crypto/segment.ts'
 import type { Receipt } from '../../network/log/entry.ts'
@@ -19,7 +12,7 @@ import type { PeerSurroundings } from '../../network/surroundings.ts'
 import { Turns } from '../../network/turns.ts'
 import type { PieceName } from './piece-file.ts'
 import type { IncomingPiece, PieceStore } from './piece-store.ts'
-import { maxUploadsPerCaller, payerOf } from './uploads.ts'
+import { payerOf, refuseIfTooMany } from './uploads.ts'
 import { hasStanding, type Views } from './views.ts'
 
 const lifeMs = 5 * 60_000
@@ -72,9 +65,7 @@ export class RelayedPieces {
     if (segment.k !== state.settings.k) throw new InvalidError("the request does not fit the vault's code")
     if (this.#views.ledger.segment(vault, segment.id)) throw new ConflictError('the log has this segment already')
     await this.#forget(key)
-    if ([...this.#expected.values()].filter(({ writer }) => writer === caller.id).length >= maxUploadsPerCaller) {
-      throw new UnavailableError(`it takes at most ${maxUploadsPerCaller} pieces at a time from one device`)
-    }
+    refuseIfTooMany([...this.#expected.values()].filter(({ writer }) => writer === caller.id))
     const name = { vault, segment, point: drawPoint(segment.k, taken, this.#place.random) }
     const incoming = await this.#pieces.receive(name, payerOf(caller, state))
     const cancelTimer = this.#place.clock.after(lifeMs, () => void this.#turns.take(key, () => this.#forget(key)))

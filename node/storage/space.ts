@@ -13,7 +13,7 @@ export interface Payer {
   quotaBytes: number | undefined
 }
 
-export class FullError extends UnavailableError {
+class FullError extends UnavailableError {
   override name = 'FullError'
 }
 

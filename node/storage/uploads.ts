@@ -13,7 +13,7 @@ import type { Payer } from './space.ts'
 import { hasStanding, type Views } from './views.ts'
 
 const idleMs = 60_000
-export const maxUploadsPerCaller = 128
+const maxUploadsPerCaller = 128
 
 interface Upload {
   caller: string
@@ -25,6 +25,11 @@ interface Upload {
   busy: number
   over: boolean
   cancelTimer(): void
+}
+
+export function refuseIfTooMany(callersUploads: readonly unknown[]): void {
+  if (callersUploads.length < maxUploadsPerCaller) return
+  throw new UnavailableError(`it takes at most ${maxUploadsPerCaller} pieces at a time from one device`)
 }
 
 export function payerOf(caller: Caller, state: VaultState): Payer {
@@ -94,9 +99,7 @@ export class Uploads {
     const hashes = BlockHashes.verified(request.hashes, segment)
     if (!hashes) throw new InvalidError("the hashes do not match the segment's root")
     if (this.#views.ledger.segment(vault, segment.id)) throw new ConflictError('the log has this segment already')
-    if ([...this.#uploads.values()].filter((upload) => upload.caller === caller.id).length >= maxUploadsPerCaller) {
-      throw new UnavailableError(`it takes at most ${maxUploadsPerCaller} pieces at a time from one device`)
-    }
+    refuseIfTooMany([...this.#uploads.values()].filter((upload) => upload.caller === caller.id))
     const incoming = this.#pieces.receive({ vault, segment, point }, payerOf(caller, state))
     const upload = { caller: caller.id, segment, hashes, incoming, busy: 0, over: false, cancelTimer() {} }
     this.#uploads.set(key, upload)

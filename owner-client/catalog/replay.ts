@@ -153,7 +153,7 @@ function addChunks(catalog: Catalog, { segment, lengths, hashes }: ChunkList, { 
 }
 
 /** Where an extent's bytes lie after a relocation, or undefined if it does not cover them all. Ranges are in order. */
-export function relocated({ ranges }: Relocation, { offset, length }: Extent): Extent[] | undefined {
+function relocated({ ranges }: Relocation, { offset, length }: Extent): Extent[] | undefined {
   let low = 0
   for (let high = ranges.length; high - low > 1; ) {
     const middle = (low + high) >> 1

@@ -1,7 +1,7 @@
 import { equalBytes } from '../../crypto/bytes.ts'
 import { type PeerId, type UserId, userIdOf, type VaultId } from '../../crypto/ids.ts'
 import { systemRandom } from '../../crypto/random.ts'
-import { seedOfRecoveryCode } from '../../crypto/recovery/code.ts'
+import { rootKeyOf } from '../../crypto/recovery/code.ts'
 import { SigningKey } from '../../crypto/signature.ts'
 import { systemClock } from '../../network/clock.ts'
 import { certifyDevice, openDeviceCertificate } from '../../network/device.ts'
@@ -45,8 +45,6 @@ export interface Recovered {
 }
 
 type Given = { rootKey: SigningKey } | { name: string; passphrase: string }
-
-const rootKeyOf = (recoveryCode: string) => new SigningKey(seedOfRecoveryCode(recoveryCode))
 
 /** Learns, as the invitation's guest, all that the root key needs in order to certify a device. */
 async function askAsGuest(

@@ -1,7 +1,7 @@
 import { DeniedError, InvalidError, present } from '../../crypto/errors.ts'
 import { type PeerId, type UserId, userIdOf, type VaultId } from '../../crypto/ids.ts'
-import { seedOfRecoveryCode } from '../../crypto/recovery/code.ts'
-import { SigningKey } from '../../crypto/signature.ts'
+import { rootKeyOf } from '../../crypto/recovery/code.ts'
+import type { SigningKey } from '../../crypto/signature.ts'
 import { wakeAuditor } from '../../network/audit/protocol.ts'
 import type { Device } from '../../network/device.ts'
 import type { Action } from '../../network/log/entry.ts'
@@ -148,7 +148,7 @@ export async function rescueVault(
   if (!Number.isSafeInteger(before instanceof Date ? before.getTime() : before))
     throw new InvalidError("a rescue goes back to before an entry's number, or a time")
   if (typeof recoveryCode !== 'string') throw new InvalidError('a rescue needs the recovery code')
-  const rootKey = new SigningKey(seedOfRecoveryCode(recoveryCode))
+  const rootKey = rootKeyOf(recoveryCode)
   if (userIdOf(rootKey.publicKey) !== session.device.user) throw new DeniedError("the recovery code is another user's")
 
   using kept = new DisposableStack()

@@ -1,6 +1,6 @@
 import { DeniedError } from '../../crypto/errors.ts'
 import { userIdOf } from '../../crypto/ids.ts'
-import { SigningKey } from '../../crypto/signature.ts'
+import type { SigningKey } from '../../crypto/signature.ts'
 import type { OpenVault } from '../open-vault.ts'
 
 export interface Approval {
@@ -10,8 +10,8 @@ export interface Approval {
 
 export async function approverOf(vault: OpenVault, { recoveryCode }: Approval): Promise<SigningKey | undefined> {
   if (recoveryCode === undefined) return undefined
-  const { seedOfRecoveryCode } = await import('../../crypto/recovery/code.ts')
-  const rootKey = new SigningKey(seedOfRecoveryCode(recoveryCode))
+  const { rootKeyOf } = await import('../../crypto/recovery/code.ts')
+  const rootKey = rootKeyOf(recoveryCode)
   if (userIdOf(rootKey.publicKey) !== vault.state.owner)
     throw new DeniedError("the recovery code is not that of the vault's owner")
   return rootKey

@@ -17,7 +17,7 @@ import type { SealedSegment } from './sealed-segment.ts'
 /** Below this, the extra round trips of relayed coding cost more than the transfers that it saves. */
 const leastRelayedBytes = 2 ** 20
 /** A peer that is alive may queue a piece behind others for this long. */
-export const combineTimeoutMs = 5 * 60_000
+const combineTimeoutMs = 5 * 60_000
 /** And a shorter call behind those of many other writers. */
 const busyTimeoutMs = 60_000
 const maxTriesPerPeer = 8
