@@ -27,8 +27,12 @@ const finds = {
 }
 
 test('a fork is staged and reported, and a reshare on one branch gives up the other', async () => {
-  const { counts } = await passes(256)
-  assert.ok(counts.forks > 0 && counts['pieces freed'] > 0 && counts['forks reported'] > 0, JSON.stringify(counts))
+  // A change to the product's timing sends a seed down another path, so there are several that have gone this way.
+  for (const seed of [375, 398, 507, 538, 677, 789, 909, 928]) {
+    const { counts } = await passes(seed)
+    if (counts.forks > 0 && counts['pieces freed'] > 0 && counts['forks reported'] > 0) return
+  }
+  assert.fail('no seed forked the log, reported that and freed pieces')
 })
 
 for (const [seed, bug] of Object.entries(finds)) test(`seed ${seed} no longer finds that ${bug}`, () => passes(seed))
