@@ -33,11 +33,23 @@ export function node24() {
   process.exit(1)
 }
 
+/** In a busy process V8 grows the young generation to 128 MB, and keeps it. Only a flag at start-up bounds that. */
+function missingFlags() {
+  const isDaemon = ['node', 'authority', 'gateway'].includes(process.argv[2])
+  const isBounded = /max.semi.space.size/.test(`${process.execArgv} ${process.env.NODE_OPTIONS}`)
+  return isDaemon && !isBounded ? ['--max-semi-space-size=8'] : []
+}
+
 /** Starts this script again under Node 24, with signals and the exit code passed on. False if it runs there now. */
 export function runUnderNode24() {
   const binary = node24()
-  if (binary === process.execPath) return false
-  const child = spawn(binary, process.argv.slice(1), { stdio: 'inherit' })
+  const flags = missingFlags()
+  const args = [...flags, ...process.argv.slice(1)]
+  if (binary === process.execPath) {
+    if (flags.length > 0) process.execve?.(binary, [binary, ...process.execArgv, ...args], process.env)
+    return false
+  }
+  const child = spawn(binary, args, { stdio: 'inherit' })
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => child.kill(signal))
   child.on('error', (error) => {
     console.error(`strew: cannot start ${binary}: ${error.message}`)
