@@ -6,7 +6,9 @@ import { Budget } from './turns.ts'
 const leastInFlightBytes = 2 ** 20
 const firstInFlightBytes = 4 * 2 ** 20
 const mostInFlightBytes = 24 * 2 ** 20
-/** More bytes are let out while transfers take less than this, and fewer once they take twice as long. */
+/** Short calls wait behind the transfers, so more bytes are let out only while those queue for less than this. */
+const maxQueuedMs = 200
+/** Fewer are let out once transfers take twice this long, until they take less again. */
 const briskMs = 1000
 const firstGuessMs = 500
 const benchMs = 30_000
@@ -21,14 +23,15 @@ export interface Transfer {
 }
 
 /**
- * Keeps as many bytes in flight as the link moves in a second or two, so that a slow link is not taken for slow
- * peers, and remembers the peers that failed or lagged behind the rest.
+ * Keeps the link full with few bytes queued, so that a slow link is not taken for slow peers, and remembers the peers
+ * that failed or lagged behind the rest.
  */
 export class Pace {
   readonly #clock: Clock
   readonly #inFlight = new Budget(firstInFlightBytes)
   readonly #benchedUntil = new Map<PeerId, number>()
   #usualMs = firstGuessMs
+  #quickestMs = Number.POSITIVE_INFINITY
 
   constructor(clock: Clock) {
     this.#clock = clock
@@ -75,7 +78,9 @@ export class Pace {
 
   #learn(bytes: number, tookMs: number): void {
     this.#usualMs += (tookMs - this.#usualMs) / (tookMs > this.#usualMs ? 2 : 8)
-    const change = tookMs < briskMs ? bytes : tookMs > 2 * briskMs ? -bytes / 2 : 0
+    this.#quickestMs = Math.min(this.#quickestMs, tookMs)
+    const hasRoom = this.#inFlight.limit < firstInFlightBytes || tookMs < this.#quickestMs + maxQueuedMs
+    const change = tookMs < briskMs && hasRoom ? bytes : tookMs > 2 * briskMs ? -bytes / 2 : 0
     this.#inFlight.limit = Math.min(mostInFlightBytes, Math.max(leastInFlightBytes, this.#inFlight.limit + change))
   }
 }

@@ -131,7 +131,13 @@ export class Placer {
           call(session, peer, pieceMethods.write, request, { body, signal, timeoutMs: busyTimeoutMs }),
         )
       }
-      return (await Promise.all(starts.map(sendPart))).find(({ receipt }) => receipt)?.receipt
+      const parts = []
+      for (const firstStripe of starts) {
+        parts.push(sendPart(firstStripe))
+        // The other columns queue a part each meanwhile, so the bytes in flight go to k peers and not to one.
+        await Promise.resolve()
+      }
+      return (await Promise.all(parts)).find(({ receipt }) => receipt)?.receipt
     })
   }
 

@@ -15,7 +15,8 @@ import { newSegmentId, type PackedSegment, Packer, type Source } from './packer.
 import { Placer } from './placer.ts'
 import { SealedSegment } from './sealed-segment.ts'
 
-const segmentsInFlight = 3
+/** A segment is held until its holders have coded it, and on a full link the calls for that take as long as sending two more. */
+const segmentsInFlight = 4
 /** Finished segments are logged as pending, so that an interrupted upload keeps them: less often as it goes on. */
 const unloggedMs = (ageMs: number) => Math.min(10_000, Math.max(2000, ageMs / 3))
 
