@@ -1,4 +1,5 @@
 import { constants } from 'node:os'
+import { NotFoundError } from '../crypto/errors.ts'
 import type { Client } from '../owner-client/client.ts'
 import type { Vault } from '../owner-client/vault.ts'
 import { warn } from './output.ts'
@@ -42,6 +43,14 @@ export function withClient<T>(work: (client: Client, signal: AbortSignal) => Pro
       },
     })
     return await work(client, signal)
+  })
+}
+
+/** The vault that has this name now, or else a removed one that can still be restored. */
+export function currentOrRemoved(client: Client, name: string): Promise<Vault> {
+  return client.currentVault(name).catch((error: unknown) => {
+    if (error instanceof NotFoundError) return client.vault(name, { removed: true })
+    throw error
   })
 }
 

@@ -139,7 +139,10 @@ export class Client implements AsyncDisposable {
     const [shutOut] = [...this.#shutOut]
       .filter(([id]) => [id, this.byId(id).open.name].includes(label))
       .map(([, error]) => error)
-    throw shutOut ?? unread ?? new NotFoundError(`there is no vault "${label}". Run \`strew vault ls\` to see yours.`)
+    const reason = this.#labelled(true).some(({ id, name }) => [id, name].includes(label))
+      ? `the vault "${label}" was removed. Run \`strew vault ls --removed\` to see until when it can be restored.`
+      : `there is no vault "${label}". Run \`strew vault ls\` to see yours.`
+    throw shutOut ?? unread ?? new NotFoundError(reason)
   }
 
   /** The vault that has this name now, even if the one that had it when this device last looked was removed. */

@@ -5,7 +5,7 @@ import type { History, HistoryEntry } from '../../owner-client/history.ts'
 import { parseVault } from '../arguments.ts'
 import { counted, formatTime } from '../files.ts'
 import { report, table } from '../output.ts'
-import { withVault } from '../with-client.ts'
+import { currentOrRemoved, withClient } from '../with-client.ts'
 
 /** Of an entry's files, and of its segments. `--json` has them all. */
 const maxLines = 10
@@ -58,7 +58,8 @@ export function register(program: Command): void {
     .argument('<vault>', '', parseVault)
     .option('--json', 'print JSON')
     .action((name: string, options: { json?: boolean }) =>
-      withVault(name, async (vault, signal, client) => {
+      withClient(async (client, signal) => {
+        const vault = await currentOrRemoved(client, name)
         report(options, await vault.history({ signal }), (history) => describe(client, history))
       }),
     )

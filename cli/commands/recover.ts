@@ -1,6 +1,7 @@
 import type { Command } from 'commander'
 import { invitationFile } from '../../network/membership/invitation.ts'
 import { escrowNameOf } from '../../network/recovery/records.ts'
+import { formatTime } from '../files.ts'
 import { report } from '../output.ts'
 import { passphraseSource, readSecret, recoveryCodeSource } from '../secret.ts'
 import { deviceOptions, readInvitation } from './init.ts'
@@ -29,10 +30,14 @@ export function register(program: Command): void {
           : { name, passphrase: await readSecret(passphraseSource) }
       const { recoverClient } = await import('../../owner-client/recovery/recover.ts')
       const recovered = await recoverClient(invitation, secret, { ...deviceOptions, barOtherDevices })
-      report({ json }, recovered, ({ user, device, vaults }) => [
+      report({ json }, recovered, ({ user, device, vaults, removedVaults }) => [
         `user    ${user}`,
         `device  ${device}`,
         `vaults  ${vaults.join(', ') || '(none)'}`,
+        ...removedVaults.map(
+          ({ label, purgeAtMs }) =>
+            `"${label}" was removed, and its data is freed at ${formatTime(purgeAtMs)}. \`strew vault restore\` brings it back.`,
+        ),
         ...(barOtherDevices
           ? [
               '',

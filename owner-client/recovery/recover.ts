@@ -40,6 +40,8 @@ export interface Recovered {
   device: PeerId
   /** The vaults that the user owns or is a member of, as `listVaults` labels them. */
   vaults: string[]
+  /** The user's own vaults that were removed, perhaps by a thief, and can be restored until their data is freed. */
+  removedVaults: { label: string; purgeAtMs: number }[]
   /** The vaults whose logs now bar the other devices. */
   barredIn: VaultId[]
 }
@@ -106,7 +108,10 @@ export async function recoverClient(
   await eraseUnfinishedInits(home)
   const barredIn = bar && options.barOtherDevices ? await barInEveryVault(client, bar) : []
   const vaults = (await client.listVaults()).map(({ label }) => label)
-  return { user: client.user, device: client.device, vaults, barredIn }
+  const removedVaults = (await client.listVaults({ removed: true })).flatMap(({ label, owner, purgeAtMs }) =>
+    owner === client.user && purgeAtMs !== undefined ? { label, purgeAtMs } : [],
+  )
+  return { user: client.user, device: client.device, vaults, removedVaults, barredIn }
 }
 
 /** Escrows the root key of the user in `home` under a name and a passphrase. Any earlier escrow of theirs ends. */

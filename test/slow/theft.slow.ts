@@ -35,4 +35,14 @@ test('on a real network, the commands bar a thief who replaced the keys with jun
   assert.equal((await laptop.run(['get', 'work:notes', '-'])).code, 4)
   assert.match((await spare.ok(['vault', 'reshare', 'work'], { env })).stdout, /old shares are being erased/)
   assert.deepEqual((await spare.json(['audit', 'work'])).failed, [])
+
+  // A vault that the next thief removes is named by the recovery, and its log can be read.
+  await spare.ok(['vault', 'rm', 'work'])
+  const third = await network.newcomer()
+  const { vaults, removedVaults } = await third.json(['recover', third.invitation, '--bar-other-devices'], { env })
+  assert.deepEqual([vaults, removedVaults.map(({ label }) => label)], [[], ['work']])
+  assert.match((await third.run(['ls', 'work:'])).stderr, /"work" was removed/)
+  assert.match((await third.ok(['log', 'work'])).stdout, /write notes/)
+  await third.ok(['vault', 'restore', 'work'])
+  assert.equal((await third.ok(['get', 'work:notes', '-'])).stdout, 'second')
 })

@@ -1,10 +1,9 @@
 import type { Command } from 'commander'
-import { NotFoundError } from '../../../crypto/errors.ts'
 import { approval, nowHelp } from '../../approval.ts'
 import { parseVault } from '../../arguments.ts'
 import { formatTime } from '../../files.ts'
 import { report } from '../../output.ts'
-import { withClient } from '../../with-client.ts'
+import { currentOrRemoved, withClient } from '../../with-client.ts'
 
 export function registerRm(vault: Command): void {
   vault
@@ -15,13 +14,9 @@ export function registerRm(vault: Command): void {
     .option('--json', 'print JSON')
     .action(async (name: string, options: { now?: boolean; json?: boolean }) => {
       const approved = await approval(options)
-      const purgeAtMs = await withClient(async (client) => {
-        const found = await client.currentVault(name).catch((error: unknown) => {
-          if (error instanceof NotFoundError) return client.vault(name, { removed: true })
-          throw error
-        })
-        return client.removeVault(found, approved)
-      })
+      const purgeAtMs = await withClient(async (client) =>
+        client.removeVault(await currentOrRemoved(client, name), approved),
+      )
       report(options, { name, purgeAtMs: purgeAtMs ?? null }, () =>
         purgeAtMs === undefined
           ? [`Removed "${name}". The peers are freeing its data.`]
