@@ -38,7 +38,7 @@ export interface RecoverOptions extends OpenOptions {
 export interface Recovered {
   user: UserId
   device: PeerId
-  /** The vaults that the user owns or is a member of, as `listVaults` labels them. */
+  /** The vaults that the user owns or is a member of, by labels that `Client.vault` takes. */
   vaults: string[]
   /** The user's own vaults that were removed, perhaps by a thief, and can be restored until their data is freed. */
   removedVaults: { label: string; purgeAtMs: number }[]
@@ -107,8 +107,9 @@ export async function recoverClient(
   if (keys === fresh) await writeDeviceKeys(home, keys, { replace: before !== undefined })
   await eraseUnfinishedInits(home)
   const barredIn = bar && options.barOtherDevices ? await barInEveryVault(client, bar) : []
-  const vaults = (await client.listVaults()).map(({ label }) => label)
-  const removedVaults = (await client.listVaults({ removed: true })).flatMap(({ label, owner, purgeAtMs }) =>
+  const listed = await client.listVaults({ removed: true })
+  const vaults = listed.filter(({ purgeAtMs }) => purgeAtMs === undefined).map(({ label }) => label)
+  const removedVaults = listed.flatMap(({ label, owner, purgeAtMs }) =>
     owner === client.user && purgeAtMs !== undefined ? { label, purgeAtMs } : [],
   )
   return { user: client.user, device: client.device, vaults, removedVaults, barredIn }

@@ -16,7 +16,10 @@ test('the commands keep every JSON field that was released', async () => {
     return result
   }
   const { recoveryCode } = await run('init', me.invitation)
-  for (const name of ['whoami', 'peers', 'devnet status', 'devnet invite', 'gateway key create']) await run(name)
+  for (const name of ['whoami', 'peers', 'devnet status', 'devnet invite']) await run(name)
+  const { accessKeyId } = await run('gateway key create')
+  await run('gateway key ls')
+  await run('gateway key rm', accessKeyId)
   await run('vault create', 'v', '--code', '1/3', '--threshold', '1/1')
   writeFileSync(join(me.cwd, 'a'), 'a file')
   await run('put', 'a', 'v:a')
@@ -36,8 +39,9 @@ test('the commands keep every JSON field that was released', async () => {
   await run('vault ls')
   await run('vault set', 'v', '--keep', '1d')
   await run('vault rm', 'v')
-  await run('vault restore', 'v')
   env.STREW_RECOVERY_CODE = recoveryCode
+  await run('recover', me.invitation)
+  await run('vault restore', 'v')
   await run('vault rescue', 'v', '--before', shared.seq + 1)
   pin('json-fields', [...new Set(found)])
 })

@@ -62,8 +62,9 @@ export function registerKey(gateway: Command): void {
     .command('rm')
     .description('withdraw an access key, and every URL that was presigned with it')
     .argument('<access-key-id>')
-    .action(async (accessKeyId: string) => {
+    .option('--json', 'print JSON')
+    .action(async (accessKeyId: string, options: { json?: boolean }) => {
       await (await openKeys()).remove(accessKeyId)
-      tell(`Withdrew ${accessKeyId}.`)
+      report(options, { accessKeyId }, () => [`Withdrew ${accessKeyId}.`])
     })
 }
