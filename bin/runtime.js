@@ -33,9 +33,14 @@ export function node24() {
   process.exit(1)
 }
 
-/** In a busy process V8 grows the young generation to 128 MB, and keeps it. Only a flag at start-up bounds that. */
+/**
+ * In a busy process V8 grows the young generation to 128 MB, and keeps it. Only a flag at start-up bounds that. Starting
+ * again closes inherited descriptors such as /dev/fd/3, so it is only for the commands that run until they are stopped.
+ */
 function missingFlags() {
-  const isDaemon = ['node', 'authority', 'gateway'].includes(process.argv[2])
+  const [, , command, next] = process.argv
+  const isDaemon =
+    command === 'gateway' ? next !== 'key' : ['node run', 'authority serve'].includes(`${command} ${next}`)
   const isBounded = /max.semi.space.size/.test(`${process.execArgv} ${process.env.NODE_OPTIONS}`)
   return isDaemon && !isBounded ? ['--max-semi-space-size=8'] : []
 }
