@@ -93,7 +93,7 @@ export const plantedBugs = [
   {
     name: 'a holder that signs for a part of a capsule',
     firstSeed: 473,
-    edits: [['node/storage/codewords.ts', 'ciphertexts.includes(null)', 'false']],
+    edits: [['node/storage/codewords.ts', 'settings.n && ciphertexts.includes(null)', 'settings.n && false']],
     checks: ['no recovery', 'lost write'],
     suits: (scenario) => honest(scenario) && scenario.rogue && scenario.startsClosed,
   },

@@ -4,6 +4,7 @@ import { setImmediate as turn } from 'node:timers/promises'
 import { StreamMessageEvent } from '@libp2p/interface'
 import fc from 'fast-check'
 import { Uint8ArrayList } from 'uint8arraylist'
+import { DeniedError, InvalidError, UnavailableError } from '../../crypto/errors.ts'
 import { encodeRecord } from '../../crypto/record.ts'
 import { systemClock } from '../../network/clock.ts'
 import { Allowance, maxFreshHandlers } from '../../network/host/allowance.ts'
@@ -123,9 +124,18 @@ test('any bytes in place of a handshake message give a typed error', async () =>
     const reading = receive(new Wire(stream, { leftBytes: 0 }, new AbortController().signal), 'hello')
     stream.feed(framed ? Buffer.concat([Uint8Array.of(0, 0, bytes.length >> 8, bytes.length), bytes]) : bytes)
     stream.abort()
-    await assert.rejects(reading, ({ name }) => ['InvalidError', 'UnavailableError', 'DeniedError'].includes(name))
+    await assert.rejects(reading, (error) =>
+      [InvalidError, UnavailableError, DeniedError].some((type) => error instanceof type),
+    )
   })
   await fuzz(property, 500)
+})
+
+test('a handshake of a newer format is refused by name', async () => {
+  const stream = new FakeStream()
+  const reading = receive(new Wire(stream, { leftBytes: 0 }, new AbortController().signal), 'hello')
+  stream.feed(Buffer.from('000000038202a0', 'hex'))
+  await assert.rejects(reading, /the handshake has format 2/)
 })
 
 test('hosts that have shown no papers share one budget, and get it back', () => {
