@@ -57,7 +57,9 @@ async function bench(
 export function register(program: Command): void {
   program
     .command('bench')
-    .description('measure Strew beside its baselines, on throw-away networks; all cases take over an hour on two cores')
+    .description(
+      'measure Strew beside its baselines, on throw-away networks; all cases take about an hour on two cores',
+    )
     .addArgument(new Argument('[cases...]').choices(Object.keys(cases)))
     .option('--size <size>', 'of the large file (default: 1GiB)', parseSize)
     .option('--runs <count>', 'how many runs give each median (default: 3)', parseWholeNumber)
