@@ -41,6 +41,10 @@ function labelOf(vault: VaultInfo, all: readonly VaultInfo[], user: UserId): str
   return namesakes.length === 1 || vault.owner === user ? vault.name : `${vault.name}@${vault.owner}`
 }
 
+function answersTo({ id, name, owner }: VaultInfo, label: string): boolean {
+  return [id, name, `${name}@${owner}`, `${name}#${id.slice(0, shortIdLength)}`].includes(label)
+}
+
 /** A user's device on a network. Get one from `openClient`, and close it when done. */
 export class Client implements AsyncDisposable {
   /** @internal */
@@ -139,7 +143,7 @@ export class Client implements AsyncDisposable {
     const [shutOut] = [...this.#shutOut]
       .filter(([id]) => [id, this.byId(id).open.name].includes(label))
       .map(([, error]) => error)
-    const reason = this.#labelled(true).some(({ id, name }) => [id, name].includes(label))
+    const reason = this.#labelled(true).some((vault) => answersTo(vault, label))
       ? `the vault "${label}" was removed. Run \`strew vault ls --removed\` to see until when it can be restored.`
       : `there is no vault "${label}". Run \`strew vault ls\` to see yours.`
     throw shutOut ?? unread ?? new NotFoundError(reason)
@@ -174,9 +178,7 @@ export class Client implements AsyncDisposable {
   #match(label: string, removed: boolean): ListedVault | undefined {
     const all = this.#labelled(removed)
     const exact = all.find((vault) => vault.label === label)
-    const others = all.filter(({ id, name, owner }) =>
-      [id, name, `${name}@${owner}`, `${name}#${id.slice(0, shortIdLength)}`].includes(label),
-    )
+    const others = all.filter((vault) => answersTo(vault, label))
     if (exact || others.length < 2) return exact ?? others[0]
     throw new InvalidError(
       `"${label}" names several vaults. Use one of:\n${others.map((vault) => `  ${vault.label}`).join('\n')}`,
