@@ -43,5 +43,6 @@ test('the commands keep every JSON field that was released', async () => {
   await run('recover', me.invitation)
   await run('vault restore', 'v')
   await run('vault rescue', 'v', '--before', shared.seq + 1)
+  await run('recover', me.invitation, '--bar-other-devices')
   pin('json-fields', [...new Set(found)])
 })
