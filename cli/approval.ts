@@ -1,6 +1,6 @@
-import { formatSize } from '../network/quantities.ts'
-import type { Approval } from '../owner-client/upkeep/approval.ts'
-import type { Released } from '../owner-client/upkeep/release.ts'
+import type { Approval } from '../owner-client/tasks/upkeep/approval.ts'
+import type { Released } from '../owner-client/tasks/upkeep/release.ts'
+import { formatSize } from '../platform/quantities.ts'
 import { formatTime } from './files.ts'
 import { readSecret, recoveryCodeSource } from './secret.ts'
 

@@ -1,6 +1,6 @@
 import type { PeerId } from '../crypto/ids.ts'
-import type { AuditReport, Part } from '../owner-client/audit/audit.ts'
 import type { Client } from '../owner-client/client.ts'
+import type { AuditReport, Part } from '../owner-client/tasks/audit/audit.ts'
 import type { Vault } from '../owner-client/vault.ts'
 import { table } from './output.ts'
 

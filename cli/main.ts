@@ -1,9 +1,9 @@
 import { Command, CommanderError } from 'commander'
 import { type ErrorKind, kindOf, messageOf, systemCodeOf } from '../crypto/errors.ts'
 import manifest from '../package.json' with { type: 'json' }
+import { printable } from '../platform/terminal.ts'
 import { fileCommands } from './file-commands.ts'
 import { networkCommands } from './network-commands.ts'
-import { printable } from './output.ts'
 
 const exitCodes: Record<ErrorKind, number> = {
   failure: 1,

@@ -1,4 +1,4 @@
-import { formatSize } from '../network/quantities.ts'
+import { formatSize } from '../platform/quantities.ts'
 
 const redrawMs = 100
 const barWidth = 24

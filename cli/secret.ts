@@ -2,7 +2,7 @@ import { createInterface } from 'node:readline/promises'
 import { Writable } from 'node:stream'
 import { stripVTControlCharacters } from 'node:util'
 import { InvalidError } from '../crypto/errors.ts'
-import { readTextFile } from '../network/text-file.ts'
+import { readTextFile } from '../platform/text-file.ts'
 import { warn } from './output.ts'
 
 const maxSecretBytes = 4096

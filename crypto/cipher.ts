@@ -38,11 +38,11 @@ function gcmDecrypt(key: Key, nonce: Uint8Array, chunk: Uint8Array, associated?:
 }
 
 /** AES-256-GCM with the chunk's index as nonce: a key must never encrypt one index twice. Returns ciphertext and tag. */
-export function encryptChunk(key: Key, index: number, plaintext: Uint8Array): [Buffer, Buffer] {
+export function encryptBlock(key: Key, index: number, plaintext: Uint8Array): [Buffer, Buffer] {
   return gcmEncrypt(key, nonceOf(index), plaintext)
 }
 
-export function decryptChunk(key: Key, index: number, chunk: Uint8Array): Buffer {
+export function decryptBlock(key: Key, index: number, chunk: Uint8Array): Buffer {
   return gcmDecrypt(key, nonceOf(index), chunk)
 }
 
@@ -61,9 +61,9 @@ export function decryptSlot(key: Key, index: number, slot: Uint8Array): Buffer {
 /** Encrypts one message under a key of its own, drawn from `key`, the label and a fresh salt: salt ‖ ciphertext ‖ tag. */
 export function encrypt(key: Uint8Array, label: string, plaintext: Uint8Array, random: Random): Uint8Array {
   const salt = random(saltBytes)
-  return Buffer.concat([salt, ...encryptChunk(deriveKey(key, label, salt), 0, plaintext)])
+  return Buffer.concat([salt, ...encryptBlock(deriveKey(key, label, salt), 0, plaintext)])
 }
 
 export function decrypt(key: Uint8Array, label: string, message: Uint8Array): Uint8Array {
-  return decryptChunk(deriveKey(key, label, message.subarray(0, saltBytes)), 0, message.subarray(saltBytes))
+  return decryptBlock(deriveKey(key, label, message.subarray(0, saltBytes)), 0, message.subarray(saltBytes))
 }

@@ -1,6 +1,6 @@
 import { createSecretKey, type KeyObject } from 'node:crypto'
 import { equalBytes, free } from './bytes.ts'
-import { encryptChunk, tagBytes } from './cipher.ts'
+import { encryptBlock, tagBytes } from './cipher.ts'
 import { deriveKey, hash, hashBytes } from './hash.ts'
 import type { SegmentId } from './ids.ts'
 import { MerkleTree } from './merkle.ts'
@@ -73,7 +73,7 @@ export function encryptSegment(
   const blocks = splitBlocks(room.subarray(0, k * pieceBytes), textBytes + tagBytes)
   for (const [index, block] of blocks.entries()) {
     const text = plaintext.subarray(index * textBytes, (index + 1) * textBytes)
-    const [body, tag] = encryptChunk(key, index, text.length === textBytes ? text : Buffer.concat([text], textBytes))
+    const [body, tag] = encryptBlock(key, index, text.length === textBytes ? text : Buffer.concat([text], textBytes))
     block.set(body)
     block.set(tag, textBytes)
     free([body])

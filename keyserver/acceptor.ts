@@ -3,8 +3,11 @@ import { equalBytes, toHex } from '../crypto/bytes.ts'
 import { DeniedError, InvalidError, NotFoundError } from '../crypto/errors.ts'
 import type { VaultId } from '../crypto/ids.ts'
 import { decodeRecord, encodeRecord } from '../crypto/record.ts'
-import type { Database } from '../network/database.ts'
-import { maxClockSkewMs } from '../network/limits.ts'
+import type { ReplyOf, RequestOf } from '../network/rpc.ts'
+import type { PeerSurroundings } from '../network/surroundings.ts'
+import type { Caller } from '../network/transport.ts'
+import type { Database } from '../platform/database.ts'
+import { maxClockSkewMs } from '../protocol/limits.ts'
 import {
   allowedEntries,
   type Ballot,
@@ -15,13 +18,10 @@ import {
   maxRoundAt,
   signPromise,
   signVote,
-} from '../network/log/ballots.ts'
-import { type Entry, entryHash, entrySchema } from '../network/log/entry.ts'
-import type { logMethods } from '../network/log/protocol.ts'
-import type { VaultState } from '../network/log/state.ts'
-import type { ReplyOf, RequestOf } from '../network/rpc.ts'
-import type { PeerSurroundings } from '../network/surroundings.ts'
-import type { Caller } from '../network/transport.ts'
+} from '../protocol/log/ballots.ts'
+import { type Entry, entryHash, entrySchema } from '../protocol/log/entry.ts'
+import type { logMethods } from '../protocol/log/protocol.ts'
+import type { VaultState } from '../protocol/log/state.ts'
 import type { Logs } from './logs.ts'
 
 const acceptedSchema = z.object({ ballot: ballotSchema, entry: entrySchema })

@@ -1,7 +1,7 @@
 import { present } from '../crypto/errors.ts'
-import { checkpointMethod, maxSnapshotSegments } from '../network/log/checkpoints.ts'
-import { entryRecord } from '../network/log/entry.ts'
 import { type Route, route } from '../network/rpc.ts'
+import { checkpointMethod, maxSnapshotSegments } from '../protocol/log/checkpoints.ts'
+import { entryRecord } from '../protocol/log/entry.ts'
 import type { Logs } from './logs.ts'
 
 export function checkpointRoute(logs: Logs): Route {

@@ -1,7 +1,7 @@
-import type { Database } from '../network/database.ts'
-import { ledgerTables } from '../network/log/ledger.ts'
-import { openSoundDatabase } from '../network/sound-database.ts'
 import type { PeerSurroundings } from '../network/surroundings.ts'
+import type { Database } from '../platform/database.ts'
+import { openSoundDatabase } from '../platform/sound-database.ts'
+import { ledgerTables } from '../protocol/log/ledger.ts'
 
 const migrations = [
   `${ledgerTables}

@@ -1,10 +1,10 @@
 import { InvalidError, present, UnavailableError } from '../crypto/errors.ts'
 import type { PeerId, VaultId } from '../crypto/ids.ts'
-import { keyMethods } from '../network/keys/protocol.ts'
-import { type Committee, type Entry, entryRecord } from '../network/log/entry.ts'
-import { gather } from '../network/quorum.ts'
 import { call, type Line } from '../network/rpc.ts'
-import { uncertified } from '../network/vetting.ts'
+import { keyMethods } from '../protocol/keys/protocol.ts'
+import { type Committee, type Entry, entryRecord } from '../protocol/log/entry.ts'
+import { gather } from '../protocol/quorum.ts'
+import { uncertified } from '../protocol/vetting.ts'
 import type { Logs } from './logs.ts'
 
 const maxNewcomersPerEntry = 1024

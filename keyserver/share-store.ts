@@ -3,10 +3,10 @@ import { decrypt, encrypt } from '../crypto/cipher.ts'
 import { present } from '../crypto/errors.ts'
 import { deriveKey } from '../crypto/hash.ts'
 import { type PeerId, peerIdSchema, type VaultId } from '../crypto/ids.ts'
-import type { Database } from '../network/database.ts'
-import type { Committee } from '../network/log/entry.ts'
-import type { VaultState } from '../network/log/state.ts'
 import type { PeerSurroundings } from '../network/surroundings.ts'
+import type { Database } from '../platform/database.ts'
+import type { Committee } from '../protocol/log/entry.ts'
+import type { VaultState } from '../protocol/log/state.ts'
 
 /** Shares that were dealt for a change of key servers which the log has not made. */
 const maxWaitingDeals = 8

@@ -1,7 +1,7 @@
 import { kindOf } from '../crypto/errors.ts'
 import type { PeerId } from '../crypto/ids.ts'
-import type { Clock } from './clock.ts'
-import { Budget } from './turns.ts'
+import type { Clock } from '../platform/clock.ts'
+import { Budget } from '../platform/turns.ts'
 
 const leastInFlightBytes = 2 ** 20
 const firstInFlightBytes = 4 * 2 ** 20

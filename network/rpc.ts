@@ -11,7 +11,7 @@ import {
 } from '../crypto/errors.ts'
 import type { PeerId } from '../crypto/ids.ts'
 import { decodeRecord, encodeRecord, validate } from '../crypto/record.ts'
-import { type Clock, within } from './clock.ts'
+import { type Clock, within } from '../platform/clock.ts'
 import type { Directory } from './directory.ts'
 import type { Journal } from './surroundings.ts'
 import type { Caller, Transport } from './transport.ts'

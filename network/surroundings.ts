@@ -1,8 +1,8 @@
 import type { Random } from '../crypto/random.ts'
 import type { SigningKey } from '../crypto/signature.ts'
-import type { Clock } from './clock.ts'
+import type { Clock } from '../platform/clock.ts'
+import type { Disk } from '../platform/disk.ts'
 import type { Directory } from './directory.ts'
-import type { Disk } from './disk.ts'
 import type { Transport } from './transport.ts'
 
 /** The policy's `audit.every`, `repair.grace`, `upload.lease` and `attest.every`. */

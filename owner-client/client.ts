@@ -2,16 +2,16 @@ import { ConflictError, InvalidError, kindOf, messageOf, NotFoundError, StrewErr
 import type { PeerId, UserId, VaultId } from '../crypto/ids.ts'
 import type { Signed } from '../crypto/signature.ts'
 import type { PeerReport } from '../network/directory.ts'
-import { nameOf } from '../network/quorum.ts'
 import type { Surroundings } from '../network/surroundings.ts'
-import { Budget } from '../network/turns.ts'
-import { createVault, settle, type VaultOptions } from './create-vault.ts'
-import { findVaults } from './find-vaults.ts'
+import { Budget } from '../platform/turns.ts'
+import { nameOf } from '../protocol/quorum.ts'
+import { type Session, startSession, type Warning } from './device/session.ts'
 import { OpenVault } from './open-vault.ts'
-import { checkVaultName } from './paths.ts'
-import type { RescueOptions, RescueReport } from './rescue/rescue.ts'
-import { type Session, startSession, type Warning } from './session.ts'
-import { type RemoveOptions, removeVault, restoreVault } from './upkeep/retention.ts'
+import { checkVaultName } from './parts/paths.ts'
+import { createVault, settle, type VaultOptions } from './tasks/create-vault.ts'
+import { findVaults } from './tasks/find-vaults.ts'
+import type { RescueOptions, RescueReport } from './tasks/rescue/rescue.ts'
+import { type RemoveOptions, removeVault, restoreVault } from './tasks/upkeep/retention.ts'
 import { Vault, type VaultInfo } from './vault.ts'
 
 const vaultsSyncedAtOnce = 8
@@ -115,7 +115,12 @@ export class Client implements AsyncDisposable {
    * a spoiled vault may not open, so `vault` cannot be relied on to find it.
    */
   async rescueVault(label: string, options: RescueOptions): Promise<RescueReport> {
-    return (await import('./rescue/rescue.ts')).rescueVault(this.session, (id) => this.byId(id).open, label, options)
+    return (await import('./tasks/rescue/rescue.ts')).rescueVault(
+      this.session,
+      (id) => this.byId(id).open,
+      label,
+      options,
+    )
   }
 
   /** The vaults that this user owns or is a member of. `removed` adds those that wait to be purged. */

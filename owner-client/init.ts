@@ -22,9 +22,9 @@ import {
   unfinishedInits,
   writeDeviceKeys,
   writeSecret,
-} from './home.ts'
+} from './device/home.ts'
 import { depositOnce, notDeposited, type OpenOptions, startClient } from './open-client.ts'
-import { keepAdmission } from './recovery/account.ts'
+import { keepAdmission } from './tasks/recovery/account.ts'
 
 export interface NewUser {
   user: UserId

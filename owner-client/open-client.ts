@@ -1,14 +1,21 @@
 import { messageOf, StrewError } from '../crypto/errors.ts'
 import { systemRandom } from '../crypto/random.ts'
 import { SigningKey } from '../crypto/signature.ts'
-import { systemClock } from '../network/clock.ts'
-import { isDatabaseDamage } from '../network/database.ts'
 import { startHost } from '../network/host/host.ts'
 import type { HostOptions } from '../network/host/options.ts'
+import { systemClock } from '../platform/clock.ts'
+import { isDatabaseDamage } from '../platform/database.ts'
 import { Client, type ClientOptions } from './client.ts'
-import { type DeviceKeys, defaultHome, isDeposited, markDeposited, readDeviceKeys, unfinishedInits } from './home.ts'
-import { deposit } from './recovery/account.ts'
-import { Caches } from './recovery/caches.ts'
+import { Caches } from './device/caches.ts'
+import {
+  type DeviceKeys,
+  defaultHome,
+  isDeposited,
+  markDeposited,
+  readDeviceKeys,
+  unfinishedInits,
+} from './device/home.ts'
+import { deposit } from './tasks/recovery/account.ts'
 
 /** Each start but the last may find one of the two databases damaged. */
 const maxStarts = 3

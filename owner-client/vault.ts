@@ -1,30 +1,30 @@
 import type { PeerId, SegmentId, UserId, VaultId } from '../crypto/ids.ts'
-import type { Settings } from '../network/log/entry.ts'
-import { keepMsAt, type MemberRole } from '../network/log/state.ts'
-import type { AuditOptions, AuditReport, RepairReport } from './audit/audit.ts'
-import type { VaultStatus } from './audit/status.ts'
-import { type CommonPrefix, historyOf, type ListOptions, listFiles, listVersions } from './catalog/listing.ts'
-import { type Content, segmentsOf } from './content.ts'
-import { copyTree } from './copy.ts'
-import { concatenated, readExtents } from './download.ts'
-import { type Deletion, describeVersion, type FileInfo, infoOf } from './file-info.ts'
-import { type History, readHistory } from './history.ts'
-import { type GetReport, getLocal } from './local/get-local.ts'
-import type { LocalOptions } from './local/problems.ts'
-import { type PutReport, putLocal } from './local/put-local.ts'
-import { listMembers, type Member, parseUser, setRole } from './members.ts'
+import type { Settings } from '../protocol/log/entry.ts'
+import { keepMsAt, type MemberRole } from '../protocol/log/state.ts'
+import { copyTree } from './files/copy.ts'
+import { type Deletion, describeVersion, type FileInfo, infoOf } from './files/file-info.ts'
+import { contentIn, findVersion, type ReadOptions } from './files/reads.ts'
+import { fileAt, isFolder, removeTree } from './files/trees.ts'
+import { type Conditions, type Edit, type PutOptions, type TransferOptions, Writes } from './files/writes.ts'
 import type { OpenVault } from './open-vault.ts'
-import { folderPrefix } from './paths.ts'
-import { contentIn, findVersion, type ReadOptions } from './reads.ts'
-import { fileAt, isFolder, removeTree } from './trees.ts'
-import { abandonEpoch } from './upkeep/abandon.ts'
-import type { Approval } from './upkeep/approval.ts'
-import { type PruneReport, prune } from './upkeep/prune.ts'
-import { type RekeyReport, rekey } from './upkeep/rekey.ts'
-import { type ReshareOptions, reshare } from './upkeep/reshare.ts'
-import { setKeep } from './upkeep/retention.ts'
-import type { Source } from './upload/packer.ts'
-import { type Conditions, type Edit, type PutOptions, type TransferOptions, Writes } from './writes.ts'
+import { type CommonPrefix, historyOf, type ListOptions, listFiles, listVersions } from './parts/catalog/listing.ts'
+import { type Content, segmentsOf } from './parts/content.ts'
+import { folderPrefix } from './parts/paths.ts'
+import { concatenated, readExtents } from './parts/segments/downloader.ts'
+import type { Source } from './parts/segments/packer.ts'
+import type { AuditOptions, AuditReport, RepairReport } from './tasks/audit/audit.ts'
+import type { VaultStatus } from './tasks/audit/status.ts'
+import { type History, readHistory } from './tasks/history.ts'
+import { type GetReport, getLocal } from './tasks/local/get-local.ts'
+import type { LocalOptions } from './tasks/local/problems.ts'
+import { type PutReport, putLocal } from './tasks/local/put-local.ts'
+import { listMembers, type Member, parseUser, setRole } from './tasks/members.ts'
+import { abandonEpoch } from './tasks/upkeep/abandon.ts'
+import type { Approval } from './tasks/upkeep/approval.ts'
+import { type PruneReport, prune } from './tasks/upkeep/prune.ts'
+import { type RekeyReport, rekey } from './tasks/upkeep/rekey.ts'
+import { type ReshareOptions, reshare } from './tasks/upkeep/reshare.ts'
+import { setKeep } from './tasks/upkeep/retention.ts'
 
 export interface VaultInfo extends Settings {
   id: VaultId
@@ -236,27 +236,27 @@ export class Vault {
 
   /** Challenges every holder, and names those whose pieces are wrong. It needs no auditor. */
   async audit(options?: AuditOptions): Promise<AuditReport> {
-    return (await import('./audit/audit.ts')).auditVault(this.open, options)
+    return (await import('./tasks/audit/audit.ts')).auditVault(this.open, options)
   }
 
   /** Audits, and rebuilds what failed or lies on peers that do not answer. */
   async repair(options?: AuditOptions): Promise<RepairReport> {
-    return (await import('./audit/audit.ts')).repairVault(this.open, options)
+    return (await import('./tasks/audit/audit.ts')).repairVault(this.open, options)
   }
 
   /** Redundancy, space and the last audits. It reads no piece. */
   async status({ signal }: Pick<TransferOptions, 'signal'> = {}): Promise<VaultStatus> {
     const softwareTpms = this.#allowsSoftwareTpms()
-    return (await import('./audit/status.ts')).vaultStatus(this.open, { softwareTpms, signal })
+    return (await import('./tasks/audit/status.ts')).vaultStatus(this.open, { softwareTpms, signal })
   }
 
   /** Hands audits and repair to an auditor, by name or peer ID, or to any that is ready. Returns its ID. */
   async delegateAudits(auditor?: string): Promise<PeerId> {
-    return (await import('./audit/delegate.ts')).delegateAudits(this.open, { auditor })
+    return (await import('./tasks/audit/delegate.ts')).delegateAudits(this.open, { auditor })
   }
 
   async dismissAuditor(): Promise<void> {
-    await (await import('./audit/delegate.ts')).dismissAuditor(this.open)
+    await (await import('./tasks/audit/delegate.ts')).dismissAuditor(this.open)
   }
 
   /** Sets how long old versions stay. Returns the time from which a shorter period holds, if it is not at once. */

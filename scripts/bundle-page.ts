@@ -9,7 +9,7 @@ function notice(root: string, name: string): string {
 
 /** Bundles the web console's script, style, font and icon as text in page.generated.ts, for the gateway to inline. */
 export async function bundlePage(root: string): Promise<void> {
-  const source = join(root, 'owner-client/console/page')
+  const source = join(root, 'gateways/console/page')
   const { outputFiles } = await build({
     absWorkingDir: source,
     entryPoints: { script: 'main.tsx', style: 'styles/index.css' },

@@ -11,9 +11,9 @@ import {
 import { quoteMagic } from '../../crypto/attestation/quote.ts'
 import { asBuffer, toHex } from '../../crypto/bytes.ts'
 import { DeniedError, InvalidError, messageOf } from '../../crypto/errors.ts'
-import { systemClock } from '../../network/clock.ts'
-import { decodeText } from '../../network/text-file.ts'
-import { readAtMost } from '../../network/tpm/measure.ts'
+import { systemClock } from '../../platform/clock.ts'
+import { decodeText } from '../../platform/text-file.ts'
+import { readAtMost } from '../../platform/tpm/measure.ts'
 import { report, table } from '../output.ts'
 
 interface Options {

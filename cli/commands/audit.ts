@@ -1,8 +1,8 @@
 import type { Command } from 'commander'
 import { DamagedError, InvalidError, UnavailableError } from '../../crypto/errors.ts'
 import type { PeerId } from '../../crypto/ids.ts'
-import { parseDuration } from '../../network/quantities.ts'
-import type { AuditReport } from '../../owner-client/audit/audit.ts'
+import type { AuditReport } from '../../owner-client/tasks/audit/audit.ts'
+import { parseDuration } from '../../platform/quantities.ts'
 import { parseVault } from '../arguments.ts'
 import { describePart, describeUnreachable, describeUnreadable, listed, vaultToKeep } from '../damage.ts'
 import { counted } from '../files.ts'
@@ -32,7 +32,7 @@ function conclude({ checked, failed, unreachable }: Verdicts, remedy: string): v
 
 function audit(name: string, options: Options & { full?: boolean }): Promise<void> {
   return withClient(async (client, signal) => {
-    const { auditVault } = await import('../../owner-client/audit/audit.ts')
+    const { auditVault } = await import('../../owner-client/tasks/audit/audit.ts')
     const { open } = await vaultToKeep(client, name)
     const result = await auditVault(open, { full: options.full, signal, ...progressBar('auditing') })
     report(options, result, () => [
@@ -47,7 +47,7 @@ function audit(name: string, options: Options & { full?: boolean }): Promise<voi
 function delegate(name: string, auditor: string | undefined, options: Options & { dismiss?: boolean }): Promise<void> {
   if (auditor && options.dismiss) throw new InvalidError('name an auditor or give --dismiss, not both')
   return withVault(name, async ({ open }, signal, client) => {
-    const { delegateAudits, dismissAuditor } = await import('../../owner-client/audit/delegate.ts')
+    const { delegateAudits, dismissAuditor } = await import('../../owner-client/tasks/audit/delegate.ts')
     if (options.dismiss) await dismissAuditor(open, { signal })
     const chosen = options.dismiss ? null : await delegateAudits(open, { auditor, signal })
     report(options, { auditor: chosen }, () => [
@@ -60,8 +60,8 @@ function delegate(name: string, auditor: string | undefined, options: Options & 
 
 function exportTicket(name: string, options: Options & { expires?: number }): Promise<void> {
   return withVault(name, async ({ open }) => {
-    const tickets = await import('../../owner-client/audit/tickets.ts')
-    const { defaultHome, readDeviceKeys } = await import('../../owner-client/home.ts')
+    const tickets = await import('../../owner-client/tasks/audit/tickets.ts')
+    const { defaultHome, readDeviceKeys } = await import('../../owner-client/device/home.ts')
     const ticket = await tickets.exportTicket(open, await readDeviceKeys(defaultHome()), {
       validForMs: options.expires,
     })
@@ -75,7 +75,7 @@ function exportTicket(name: string, options: Options & { expires?: number }): Pr
 
 function auditPublicly(file: string, options: Options): Promise<void> {
   return interruptibly(async (signal) => {
-    const tickets = await import('../../owner-client/audit/tickets.ts')
+    const tickets = await import('../../owner-client/tasks/audit/tickets.ts')
     const { names, ...result } = await tickets.auditPublicly(await tickets.ticketFile.read(file), signal)
     report(options, result, ({ untagged }) => [
       ...describe(result, (peer) => names[peer] ?? peer),

@@ -1,9 +1,9 @@
 import { type Command, Option } from 'commander'
 import { bankSchema } from '../../crypto/attestation/evidence.ts'
-import { parseSize } from '../../network/quantities.ts'
+import { authorityFolder } from '../../daemon/folders.ts'
+import { runUntilSignalled } from '../../daemon/lifetime.ts'
+import { parseSize } from '../../platform/quantities.ts'
 import { collect } from '../arguments.ts'
-import { authorityFolder } from '../daemon/folders.ts'
-import { runUntilSignalled } from '../daemon/lifetime.ts'
 import { approve, policy, retire, revoke } from './authority/changes.ts'
 import { defaultPcrs, init } from './authority/init.ts'
 import { defaultLife, invite } from './authority/invite.ts'
@@ -11,7 +11,7 @@ import { type Options, withAuthority } from './authority/unlock.ts'
 import { showMembers } from './authority/views.ts'
 
 async function serve(options: Options): Promise<void> {
-  const { runAuthority } = await import('../daemon/run-authority.ts')
+  const { runAuthority } = await import('../../daemon/run-authority.ts')
   await withAuthority(options, (authority) =>
     runUntilSignalled((journal, signal) => runAuthority(authorityFolder(options.dir), authority, journal, signal)),
   )

@@ -1,7 +1,7 @@
 import { availableParallelism, cpus } from 'node:os'
 import { Argument, type Command } from 'commander'
 import { InvalidError, messageOf, present, StrewError } from '../../crypto/errors.ts'
-import { parseSize } from '../../network/quantities.ts'
+import { parseSize } from '../../platform/quantities.ts'
 import { cases, workers } from '../../simulations/bench/catalogue.ts'
 import type { Figure, Result } from '../../simulations/bench/results.ts'
 import { parseWholeNumber } from '../arguments.ts'

@@ -2,13 +2,13 @@ import { X509Certificate } from 'node:crypto'
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { Argument, type Command } from 'commander'
-import { parseSize } from '../../network/quantities.ts'
-import { startSoftwareTpm, stopSoftwareTpm } from '../../network/tpm/software/swtpm.ts'
+import { devnetFolder } from '../../daemon/folders.ts'
+import { softwareTpmNotice } from '../../network/membership/software-tpms.ts'
 import { type Role, roles } from '../../network/transport.ts'
-import { softwareTpmNotice } from '../../owner-client/software-tpms.ts'
+import { parseSize } from '../../platform/quantities.ts'
+import { startSoftwareTpm, stopSoftwareTpm } from '../../platform/tpm/software/swtpm.ts'
+import { Devnet, type DevnetStatus, type Shape } from '../../simulations/devnet/devnet.ts'
 import { collect, parseWholeNumber } from '../arguments.ts'
-import { devnetFolder } from '../daemon/folders.ts'
-import { Devnet, type DevnetStatus, type Shape } from '../devnet/devnet.ts'
 import { type JsonOption, printArmoured, report, table, tell } from '../output.ts'
 
 const open = () => new Devnet(devnetFolder())
@@ -32,7 +32,7 @@ async function up({ capacity, set, ...options }: Shape & JsonOption & { capacity
 
 async function tpm(folder: string, options: JsonOption & { stop?: boolean }): Promise<void> {
   if (options.stop) return stopSoftwareTpm(folder)
-  const { developmentVendor } = await import('../../network/tpm/software/vendor.ts')
+  const { developmentVendor } = await import('../../platform/tpm/software/vendor.ts')
   const vendor = await developmentVendor(join(devnetFolder(), 'vendor'))
   const vendorRoot = join(devnetFolder(), 'vendor', 'root.pem')
   writeFileSync(vendorRoot, new X509Certificate(vendor.certificate).toString())

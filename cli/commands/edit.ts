@@ -1,6 +1,6 @@
 import type { Command } from 'commander'
 import { InvalidError } from '../../crypto/errors.ts'
-import { formatSize, parseSize } from '../../network/quantities.ts'
+import { formatSize, parseSize } from '../../platform/quantities.ts'
 import { parseRemote, parseWholeNumber } from '../arguments.ts'
 import { fileJson, inputFrom } from '../files.ts'
 import { report } from '../output.ts'

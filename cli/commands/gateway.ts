@@ -1,7 +1,7 @@
 import type { Command } from 'commander'
 import { InvalidError } from '../../crypto/errors.ts'
-import { readTextFile } from '../../network/text-file.ts'
-import { aborted, runUntilSignalled } from '../daemon/lifetime.ts'
+import { aborted, runUntilSignalled } from '../../daemon/lifetime.ts'
+import { readTextFile } from '../../platform/text-file.ts'
 import { report, tell, warn } from '../output.ts'
 import { registerKey } from './gateway/key.ts'
 
@@ -41,9 +41,9 @@ async function readTls({ tlsCert, tlsKey }: Options) {
 async function serve(options: Options): Promise<void> {
   const [listen, tls] = [parseListen(options.listen), await readTls(options)]
   const { openClient } = await import('../../owner-client/open-client.ts')
-  const { AccessKeys } = await import('../../owner-client/gateway/access-keys.ts')
-  const { startGateway } = await import('../../owner-client/gateway/server.ts')
-  const { ConsoleService } = await import('../../owner-client/console/index.ts')
+  const { AccessKeys } = await import('../../gateways/s3/access-keys.ts')
+  const { startGateway } = await import('../../gateways/s3/server.ts')
+  const { ConsoleService } = await import('../../gateways/console/index.ts')
   await runUntilSignalled(async (journal, signal) => {
     await using client = await openClient({ onWarning: ({ message }) => journal.warn(message) })
     using webConsole = new ConsoleService(client)

@@ -1,8 +1,8 @@
 import { promisify } from 'node:util'
 import type { Command } from 'commander'
-import { readTextFile } from '../../network/text-file.ts'
 import { initClient, type NewUser } from '../../owner-client/init.ts'
 import type { OpenOptions } from '../../owner-client/open-client.ts'
+import { readTextFile } from '../../platform/text-file.ts'
 import { report, warn } from '../output.ts'
 
 export const deviceOptions: OpenOptions = { onWarning: ({ message }) => warn(message) }

@@ -1,5 +1,5 @@
 import type { Command } from 'commander'
-import { formatSize } from '../../network/quantities.ts'
+import { formatSize } from '../../platform/quantities.ts'
 import { parseRemote } from '../arguments.ts'
 import { fileJson, formatTime } from '../files.ts'
 import { report } from '../output.ts'

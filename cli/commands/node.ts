@@ -1,6 +1,11 @@
 import { type Command, Option } from 'commander'
 import { type Bank, bankSchema } from '../../crypto/attestation/evidence.ts'
 import { StrewError } from '../../crypto/errors.ts'
+import { contactFor, readNodeConfig } from '../../daemon/config.ts'
+import { askDaemon, NotRunningError } from '../../daemon/control.ts'
+import { nodeFolder, ownNodeFolder } from '../../daemon/folders.ts'
+import { runUntilSignalled } from '../../daemon/lifetime.ts'
+import { answerWithinMs, type NodeStatus, statusIn } from '../../daemon/status.ts'
 import { Machine } from '../../network/authority/machine.ts'
 import {
   enrolmentTokenFile,
@@ -9,14 +14,9 @@ import {
   stateReportSchema,
 } from '../../network/authority/messages.ts'
 import { PeerFolder } from '../../network/authority/peer-folder.ts'
-import { systemClock, within } from '../../network/clock.ts'
-import { parseDuration } from '../../network/quantities.ts'
-import { softwareTpmNotice } from '../../owner-client/software-tpms.ts'
-import { contactFor, readNodeConfig } from '../daemon/config.ts'
-import { askDaemon, NotRunningError } from '../daemon/control.ts'
-import { nodeFolder, ownNodeFolder } from '../daemon/folders.ts'
-import { runUntilSignalled } from '../daemon/lifetime.ts'
-import { answerWithinMs, type NodeStatus, statusIn } from '../daemon/status.ts'
+import { softwareTpmNotice } from '../../network/membership/software-tpms.ts'
+import { systemClock, within } from '../../platform/clock.ts'
+import { parseDuration } from '../../platform/quantities.ts'
 import { type JsonOption, printArmoured, report, table, tell } from '../output.ts'
 import { registerDrain } from './node/drain.ts'
 
@@ -45,7 +45,7 @@ function describe({ daemon, ...status }: NodeStatus): string[] {
 }
 
 async function enroll(tokenFile: string, options: Options): Promise<void> {
-  const { enrol } = await import('../daemon/enrol.ts')
+  const { enrol } = await import('../../daemon/enrol.ts')
   const { visitAuthority } = await import('../../network/authority/visit.ts')
   const folder = folderIn(options)
   const token = await enrolmentTokenFile.read(tokenFile)
@@ -59,7 +59,7 @@ async function enroll(tokenFile: string, options: Options): Promise<void> {
 }
 
 async function run(options: Options): Promise<void> {
-  const { runPeer } = await import('../daemon/run-peer.ts')
+  const { runPeer } = await import('../../daemon/run-peer.ts')
   await runUntilSignalled((journal, signal) => runPeer(folderIn(options), journal, signal))
 }
 

@@ -1,6 +1,6 @@
 import type { Command } from 'commander'
-import { formatSize } from '../../network/quantities.ts'
-import { softwareTpmNotice } from '../../owner-client/software-tpms.ts'
+import { softwareTpmNotice } from '../../network/membership/software-tpms.ts'
+import { formatSize } from '../../platform/quantities.ts'
 import { report, table } from '../output.ts'
 import { withClient } from '../with-client.ts'
 

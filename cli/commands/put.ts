@@ -1,6 +1,6 @@
 import type { Command } from 'commander'
 import { InvalidError } from '../../crypto/errors.ts'
-import { formatSize } from '../../network/quantities.ts'
+import { formatSize } from '../../platform/quantities.ts'
 import { parseRemote, parseWholeNumber } from '../arguments.ts'
 import { counted, failOnProblems } from '../files.ts'
 import { report } from '../output.ts'

@@ -1,6 +1,6 @@
 import type { Command } from 'commander'
 import { invitationFile } from '../../network/membership/invitation.ts'
-import { escrowNameOf } from '../../network/recovery/records.ts'
+import { escrowNameOf } from '../../protocol/recovery/records.ts'
 import { formatTime } from '../files.ts'
 import { report } from '../output.ts'
 import { passphraseSource, readSecret, recoveryCodeSource } from '../secret.ts'
@@ -28,7 +28,7 @@ export function register(program: Command): void {
         name === undefined
           ? { recoveryCode: await readSecret(recoveryCodeSource) }
           : { name, passphrase: await readSecret(passphraseSource) }
-      const { recoverClient } = await import('../../owner-client/recovery/recover.ts')
+      const { recoverClient } = await import('../../owner-client/recover.ts')
       const recovered = await recoverClient(invitation, secret, { ...deviceOptions, barOtherDevices })
       report({ json }, recovered, ({ user, device, vaults, removedVaults }) => [
         `user    ${user}`,

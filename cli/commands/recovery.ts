@@ -1,6 +1,6 @@
 import type { Command } from 'commander'
-import { escrowNameOf } from '../../network/recovery/records.ts'
-import { defaultHome, readDeviceKeys } from '../../owner-client/home.ts'
+import { defaultHome, readDeviceKeys } from '../../owner-client/device/home.ts'
+import { escrowNameOf } from '../../protocol/recovery/records.ts'
 import { parseThreshold, type Threshold } from '../arguments.ts'
 import { report } from '../output.ts'
 import { passphraseSource, readSecret, recoveryCodeSource } from '../secret.ts'
@@ -20,7 +20,7 @@ export function register(program: Command): void {
       await readDeviceKeys(defaultHome())
       const recoveryCode = await readSecret(recoveryCodeSource)
       const passphrase = await readSecret({ ...passphraseSource, confirm: true })
-      const { setEscrow } = await import('../../owner-client/recovery/recover.ts')
+      const { setEscrow } = await import('../../owner-client/recover.ts')
       report({ json }, await setEscrow({ recoveryCode, name, passphrase, threshold }, deviceOptions), (set) => [
         `Your root key is escrowed as "${set.name}". Any ${set.threshold} of ${set.keyServerNames.join(', ')} open it.`,
         'On a new machine, give that name to `strew recover INVITE --name`. Keep the recovery code too.',

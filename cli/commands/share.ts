@@ -1,5 +1,5 @@
 import { type Command, Option } from 'commander'
-import { parseUser } from '../../owner-client/members.ts'
+import { parseUser } from '../../owner-client/tasks/members.ts'
 import { parseVault } from '../arguments.ts'
 import { report } from '../output.ts'
 import { withVault } from '../with-client.ts'

@@ -1,5 +1,5 @@
 import type { Command } from 'commander'
-import { formatSize } from '../../network/quantities.ts'
+import { formatSize } from '../../platform/quantities.ts'
 import { parseRemote, parseWholeNumber } from '../arguments.ts'
 import { fileJson, formatTime } from '../files.ts'
 import { report, table } from '../output.ts'

@@ -1,6 +1,6 @@
 import type { Command } from 'commander'
 import { NotFoundError } from '../../crypto/errors.ts'
-import { formatSize } from '../../network/quantities.ts'
+import { formatSize } from '../../platform/quantities.ts'
 import { parseRemote } from '../arguments.ts'
 import { formatTime } from '../files.ts'
 import { report, table } from '../output.ts'

@@ -1,6 +1,6 @@
 import type { Command } from 'commander'
 import { openDeviceCertificate } from '../../network/device.ts'
-import { defaultHome, readDeviceKeys } from '../../owner-client/home.ts'
+import { defaultHome, readDeviceKeys } from '../../owner-client/device/home.ts'
 import { report } from '../output.ts'
 
 export function register(program: Command): void {

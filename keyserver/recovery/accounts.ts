@@ -1,9 +1,9 @@
 import { ConflictError } from '../../crypto/errors.ts'
 import type { UserId } from '../../crypto/ids.ts'
 import type { Signed } from '../../crypto/signature.ts'
-import type { Database } from '../../network/database.ts'
 import type { Device } from '../../network/device.ts'
-import { maxChangesPage, maxNamesakes } from '../../network/recovery/protocol.ts'
+import type { Database } from '../../platform/database.ts'
+import { maxChangesPage, maxNamesakes } from '../../protocol/recovery/protocol.ts'
 import {
   type AccountRecord,
   type EscrowCard,
@@ -11,7 +11,7 @@ import {
   maxNames,
   outranks,
   type Ranked,
-} from '../../network/recovery/records.ts'
+} from '../../protocol/recovery/records.ts'
 import type { EscrowShares } from './escrow-shares.ts'
 
 type Row = Signed & Omit<Ranked, 'signed'>

@@ -1,6 +1,6 @@
-import type { Database } from '../../network/database.ts'
-import { openSoundDatabase } from '../../network/sound-database.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
+import type { Database } from '../../platform/database.ts'
+import { openSoundDatabase } from '../../platform/sound-database.ts'
 
 const migrations = [
   `CREATE TABLE records (

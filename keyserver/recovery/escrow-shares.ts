@@ -2,10 +2,10 @@ import { decrypt, encrypt } from '../../crypto/cipher.ts'
 import { NotFoundError } from '../../crypto/errors.ts'
 import { deriveKey } from '../../crypto/hash.ts'
 import type { UserId } from '../../crypto/ids.ts'
-import type { Database } from '../../network/database.ts'
-import { maxEscrowShares } from '../../network/recovery/protocol.ts'
-import { type EscrowCard, type EscrowDeal, escrowKeyOf } from '../../network/recovery/records.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
+import type { Database } from '../../platform/database.ts'
+import { maxEscrowShares } from '../../protocol/recovery/protocol.ts'
+import { type EscrowCard, type EscrowDeal, escrowKeyOf } from '../../protocol/recovery/records.ts'
 
 export const freeGuesses = 5
 const firstDelayMs = 1000

@@ -1,6 +1,6 @@
 import { ConflictError } from '../../crypto/errors.ts'
-import { isDatabaseBusy } from '../database.ts'
-import type { Disk } from '../disk.ts'
+import { isDatabaseBusy } from '../../platform/database.ts'
+import type { Disk } from '../../platform/disk.ts'
 
 /**
  * Holds a folder for this process alone, or throws ConflictError with `whenHeld`. SQLite is Node's one way to a lock

@@ -11,12 +11,12 @@ import { differences } from '../../crypto/attestation/verify.ts'
 import { encryptionKeyOf } from '../../crypto/encryption-key.ts'
 import { peerIdOf } from '../../crypto/ids.ts'
 import type { Signed, SigningKey } from '../../crypto/signature.ts'
-import type { Disk } from '../disk.ts'
+import type { Disk } from '../../platform/disk.ts'
+import { gatherEvidence, measureRelease } from '../../platform/tpm/measure.ts'
+import { openTpm } from '../../platform/tpm/open.ts'
+import type { Tpm } from '../../platform/tpm/tpm.ts'
 import type { Attester } from '../host/options.ts'
 import { openPolicy, type Policy } from '../membership/policy.ts'
-import { gatherEvidence, measureRelease } from '../tpm/measure.ts'
-import { openTpm } from '../tpm/open.ts'
-import type { Tpm } from '../tpm/tpm.ts'
 import {
   type Application,
   type Desk,

@@ -1,7 +1,7 @@
 import { DeniedError } from '../../crypto/errors.ts'
 import { userIdOf } from '../../crypto/ids.ts'
 import type { SigningKey } from '../../crypto/signature.ts'
-import { type Clock, systemClock } from '../clock.ts'
+import { type Clock, systemClock } from '../../platform/clock.ts'
 import { admission } from '../membership/admission.ts'
 import type { Invitation } from '../membership/invitation.ts'
 import { openFromAuthority, openPolicy } from '../membership/policy.ts'

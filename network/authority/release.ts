@@ -2,7 +2,7 @@ import { readdirSync } from 'node:fs'
 import { join } from 'node:path'
 import type { ReleaseEvent } from '../../crypto/attestation/evidence.ts'
 import manifest from '../../package.json' with { type: 'json' }
-import { releaseEvent } from '../tpm/measure.ts'
+import { releaseEvent } from '../../platform/tpm/measure.ts'
 
 /** This file is two folders down, in the source and in the bundle alike. */
 export const packageRoot = join(import.meta.dirname, '..', '..')

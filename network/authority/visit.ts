@@ -4,7 +4,7 @@ import { messageOf, UnavailableError } from '../../crypto/errors.ts'
 import { peerIdOf } from '../../crypto/ids.ts'
 import { count } from '../../crypto/record.ts'
 import { type SigningKey, signedSchema } from '../../crypto/signature.ts'
-import { type Clock, within } from '../clock.ts'
+import { type Clock, within } from '../../platform/clock.ts'
 import { maxPolicyBytes } from '../membership/policy.ts'
 import { authorityProtocol, Conversation, conversationMs, createPlainHost } from './link.ts'
 import {

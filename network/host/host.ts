@@ -3,28 +3,28 @@ import { peerIdFromString } from '@libp2p/peer-id'
 import { multiaddr } from '@multiformats/multiaddr'
 import { DeniedError, InvalidError, messageOf, present, UnavailableError } from '../../crypto/errors.ts'
 import { peerIdOf, peerIdSchema } from '../../crypto/ids.ts'
-import type { Database } from '../database.ts'
-import { AddressBook } from './address-book.ts'
-import { Attestation } from './attestation.ts'
-import { CallTransport } from './call-transport.ts'
-import { Control } from './control.ts'
-import type { Dht } from './dht.ts'
-import { type Core, Dialer } from './dialer.ts'
-import { fetchPolicy } from './fetch-policy.ts'
-import { Finder } from './finder.ts'
-import { type Proven, StrangerError, shakeHands } from './handshake.ts'
-import { createNode, type Secured } from './libp2p-node.ts'
-import { type Muxer, muxerFactory } from './muxer.ts'
-import type { Neighbourhood } from './neighbourhood.ts'
+import type { Database } from '../../platform/database.ts'
+import { CallTransport } from './calls/call-transport.ts'
+import type { Relays } from './connections/circuits.ts'
+import { Control } from './connections/control.ts'
+import { type Core, Dialer } from './connections/dialer.ts'
+import { Session } from './connections/session.ts'
+import { Sessions } from './connections/sessions.ts'
+import { keepWatch } from './connections/upkeep.ts'
+import { AddressBook } from './discovery/address-book.ts'
+import type { Dht } from './discovery/dht.ts'
+import { Finder } from './discovery/finder.ts'
+import type { Neighbourhood } from './discovery/neighbourhood.ts'
+import { PeerDirectory } from './discovery/peer-directory.ts'
+import { Attestation } from './handshake/attestation.ts'
+import { type Proven, StrangerError, shakeHands } from './handshake/handshake.ts'
+import { createNode, type Secured } from './libp2p/libp2p-node.ts'
+import { type Muxer, muxerFactory } from './libp2p/muxer.ts'
 import type { Host, HostEvents, HostOptions } from './options.ts'
-import { PeerDirectory } from './peer-directory.ts'
-import { PolicyStore } from './policy-store.ts'
+import { fetchPolicy } from './policy/fetch-policy.ts'
+import { PolicyStore } from './policy/policy-store.ts'
 import { ConnectionLostError } from './reasons.ts'
-import type { Relays } from './relay.ts'
-import { Session } from './session.ts'
-import { Sessions } from './sessions.ts'
 import { openOrReplaceStore } from './store.ts'
-import { keepWatch } from './upkeep.ts'
 import { ignore } from './waiting.ts'
 
 /** Starts a libp2p host on which every connection is attested. A client's makes no connection until it needs one. */
@@ -128,8 +128,10 @@ async function startServices(options: HostOptions, started: Started): Promise<Om
       return part
     }
   }
-  const dht = lazily(async () => (await import('./dht.ts')).Dht.start(core, dialer, store))
-  const relays = lazily(async () => (await import('./relay.ts')).Relays.start(core, options.behindNat ?? false))
+  const dht = lazily(async () => (await import('./discovery/dht.ts')).Dht.start(core, dialer, store))
+  const relays = lazily(async () =>
+    (await import('./connections/circuits.ts')).Relays.start(core, options.behindNat ?? false),
+  )
   undo.push(() => {
     sessions.endAll(stopped.reason)
     book.save()
@@ -147,7 +149,7 @@ async function startServices(options: HostOptions, started: Started): Promise<Om
     events.emit('policy', policy, signed)
   }
   if (own.isPeer) {
-    const { Neighbourhood } = await import('./neighbourhood.ts')
+    const { Neighbourhood } = await import('./discovery/neighbourhood.ts')
     const parts = { dialer, control, finder, directory, options, dht: await dht(), relays: await relays() }
     neighbourhood = new Neighbourhood(core, parts)
     await listen(core, options)

@@ -1,7 +1,7 @@
 import { DatabaseSync } from 'node:sqlite'
 import { systemCodeOf } from '../../crypto/errors.ts'
-import { Database, isDatabaseDamage } from '../database.ts'
-import type { Disk } from '../disk.ts'
+import { Database, isDatabaseDamage } from '../../platform/database.ts'
+import type { Disk } from '../../platform/disk.ts'
 
 const path = 'network.db'
 

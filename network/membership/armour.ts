@@ -4,8 +4,8 @@ import { equalBytes } from '../../crypto/bytes.ts'
 import { InvalidError } from '../../crypto/errors.ts'
 import { hash } from '../../crypto/hash.ts'
 import { decodeRecord, encodeRecord } from '../../crypto/record.ts'
-import { formatSize } from '../quantities.ts'
-import { maxTextFileBytes, readTextFile } from '../text-file.ts'
+import { formatSize } from '../../platform/quantities.ts'
+import { maxTextFileBytes, readTextFile } from '../../platform/text-file.ts'
 
 const checksumBytes = 8
 const lineLength = 64

@@ -10,7 +10,7 @@ import { DeniedError, InvalidError } from '../../crypto/errors.ts'
 import { peerIdSchema, userIdSchema } from '../../crypto/ids.ts'
 import { bytesUpTo, count } from '../../crypto/record.ts'
 import { type Signed, SignedRecord, type SigningKey } from '../../crypto/signature.ts'
-import { formatSize } from '../quantities.ts'
+import { formatSize } from '../../platform/quantities.ts'
 import type { Timings } from '../surroundings.ts'
 
 export const maxPolicyBytes = 8 * 2 ** 20

@@ -1,6 +1,6 @@
 import { type SegmentId, segmentIdSchema, type VaultId, vaultIdSchema } from '../../crypto/ids.ts'
-import type { Database } from '../../network/database.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
+import type { Database } from '../../platform/database.ts'
 import { piecesFolder } from './piece-file.ts'
 import type { PieceStore } from './piece-store.ts'
 import type { Views } from './views.ts'

@@ -1,9 +1,9 @@
 import { InvalidError } from '../../crypto/errors.ts'
-import { pieceMethods } from '../../network/pieces/protocol.ts'
-import { openWarrant } from '../../network/pieces/warrant.ts'
 import { type Route, route } from '../../network/rpc.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
 import { handOver } from '../../network/transport.ts'
+import { pieceMethods } from '../../protocol/pieces/protocol.ts'
+import { openWarrant } from '../../protocol/pieces/warrant.ts'
 import type { PieceStore } from './piece-store.ts'
 import { hasStanding, type Views } from './views.ts'
 

@@ -2,12 +2,12 @@ import { free, totalLength } from '../../crypto/bytes.ts'
 import { present, UnavailableError } from '../../crypto/errors.ts'
 import type { PeerId, VaultId } from '../../crypto/ids.ts'
 import type { BlockHashes } from '../../crypto/segment.ts'
-import type { Holder, Segment } from '../../network/log/entry.ts'
 import type { Pace } from '../../network/pace.ts'
-import { signPart } from '../../network/pieces/coding.ts'
-import { pieceMethods } from '../../network/pieces/protocol.ts'
 import { call } from '../../network/rpc.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
+import type { Holder, Segment } from '../../protocol/log/entry.ts'
+import { signPart } from '../../protocol/pieces/coding.ts'
+import { pieceMethods } from '../../protocol/pieces/protocol.ts'
 
 const patienceMs = 3000
 

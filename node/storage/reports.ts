@@ -1,7 +1,7 @@
 import type { VaultId } from '../../crypto/ids.ts'
-import { auditMethods, type Holdings, maxListedPieces, wakeAuditor } from '../../network/audit/protocol.ts'
 import { type Route, route } from '../../network/rpc.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
+import { auditMethods, type Holdings, maxListedPieces, wakeAuditor } from '../../protocol/audit/protocol.ts'
 import type { Orphans } from './orphans.ts'
 import type { PieceStore } from './piece-store.ts'
 import type { Space } from './space.ts'

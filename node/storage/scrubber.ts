@@ -1,8 +1,8 @@
 import { messageOf, NotFoundError } from '../../crypto/errors.ts'
 import type { SegmentId, VaultId } from '../../crypto/ids.ts'
-import { sleep } from '../../network/clock.ts'
-import type { Database } from '../../network/database.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
+import { sleep } from '../../platform/clock.ts'
+import type { Database } from '../../platform/database.ts'
 import type { HeldPiece, PieceStore } from './piece-store.ts'
 
 const scrubBytesPerSecond = 8 * 2 ** 20

@@ -1,7 +1,7 @@
 import { DeniedError, UnavailableError } from '../../crypto/errors.ts'
-import type { Database } from '../../network/database.ts'
-import { formatSize } from '../../network/quantities.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
+import type { Database } from '../../platform/database.ts'
+import { formatSize } from '../../platform/quantities.ts'
 
 /** Left to the databases, so that a peer whose disk is full can still follow logs and free pieces. */
 const reserveBytes = 32 * 2 ** 20

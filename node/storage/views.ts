@@ -1,13 +1,13 @@
 import { DeniedError, kindOf, messageOf, UnavailableError } from '../../crypto/errors.ts'
 import type { PeerId, VaultId } from '../../crypto/ids.ts'
-import { maxViewAgeMs } from '../../network/limits.ts'
-import { Follower } from '../../network/log/follower.ts'
-import type { Ledger } from '../../network/log/ledger.ts'
-import type { Addressed } from '../../network/log/protocol.ts'
-import { refusalFor, type Standing, standingOf, type VaultState } from '../../network/log/state.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
 import type { Caller } from '../../network/transport.ts'
-import { coalesce } from '../../network/turns.ts'
+import { coalesce } from '../../platform/turns.ts'
+import { maxViewAgeMs } from '../../protocol/limits.ts'
+import { Follower } from '../../protocol/log/follower.ts'
+import type { Ledger } from '../../protocol/log/ledger.ts'
+import type { Addressed } from '../../protocol/log/protocol.ts'
+import { refusalFor, type Standing, standingOf, type VaultState } from '../../protocol/log/state.ts'
 
 /** A view in use is renewed in the background from this age, so that requests seldom wait for the key servers. */
 const renewAfterMs = maxViewAgeMs / 3

@@ -3,7 +3,7 @@ import { type IncomingMessage, request } from 'node:http'
 import type { Readable } from 'node:stream'
 import { text } from 'node:stream/consumers'
 import { StrewError } from '../../crypto/errors.ts'
-import { type Credentials, signRequest } from '../../owner-client/gateway/sigv4.ts'
+import { type Credentials, signRequest } from '../../gateways/s3/sigv4.ts'
 
 export interface Upload {
   bytes: number

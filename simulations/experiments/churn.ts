@@ -1,5 +1,5 @@
 import { present } from '../../crypto/errors.ts'
-import { type Code, rankPeers } from '../../network/placement.ts'
+import { type Code, rankPeers } from '../../protocol/placement.ts'
 import { Agenda } from './agenda.ts'
 import type { Dice } from './dice.ts'
 

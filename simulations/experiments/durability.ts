@@ -1,4 +1,4 @@
-import type { Code } from '../../network/placement.ts'
+import type { Code } from '../../protocol/placement.ts'
 import { simulateChurn, type World } from './churn.ts'
 import { Dice } from './dice.ts'
 import { duration, type Experiment, pairsOf, realNumber, stepThrough, wholeNumber } from './experiment.ts'

@@ -1,5 +1,5 @@
 import { InvalidError } from '../../crypto/errors.ts'
-import { parseDuration } from '../../network/quantities.ts'
+import { parseDuration } from '../../platform/quantities.ts'
 
 export type Value = number | string | boolean
 export type Row = Record<string, Value>

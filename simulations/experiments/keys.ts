@@ -1,5 +1,5 @@
 import { InvalidError } from '../../crypto/errors.ts'
-import { maxKeyServers } from '../../network/limits.ts'
+import { maxKeyServers } from '../../protocol/limits.ts'
 import { Dice } from './dice.ts'
 import { duration, type Experiment, type Figure, pairsOf, realNumber, stepThrough, wholeNumber } from './experiment.ts'
 import { atLeastOnce, binomialTail, columnsOf, countOf, proportion, shown } from './statistics.ts'

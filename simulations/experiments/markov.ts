@@ -1,5 +1,5 @@
 import { present } from '../../crypto/errors.ts'
-import type { Code } from '../../network/placement.ts'
+import type { Code } from '../../protocol/placement.ts'
 import { sum } from './statistics.ts'
 
 // One segment as a birth-and-death chain. In state i it lacks i pieces: each other piece dies at `deathRate`, and each

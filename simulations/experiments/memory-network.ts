@@ -14,7 +14,6 @@ import { peerIdOf, userIdOf } from '../../crypto/ids.ts'
 import { type Random, seededRandom } from '../../crypto/random.ts'
 import { encodeRecord } from '../../crypto/record.ts'
 import { type Signed, SigningKey } from '../../crypto/signature.ts'
-import { type Clock, sleep } from '../../network/clock.ts'
 import { certifyDevice } from '../../network/device.ts'
 import { startHost } from '../../network/host/host.ts'
 import type { Credentials, Host, Transports } from '../../network/host/options.ts'
@@ -22,12 +21,13 @@ import { admission } from '../../network/membership/admission.ts'
 import { peerCertificate } from '../../network/membership/certificate.ts'
 import { signPolicy } from '../../network/membership/policy.ts'
 import { alive } from '../../network/rpc.ts'
+import { type Clock, sleep } from '../../platform/clock.ts'
 
 // A host loads these when it first needs them, and virtual time would not wait for that.
 await Promise.all([
-  import('../../network/host/dht.ts'),
-  import('../../network/host/neighbourhood.ts'),
-  import('../../network/host/relay.ts'),
+  import('../../network/host/discovery/dht.ts'),
+  import('../../network/host/discovery/neighbourhood.ts'),
+  import('../../network/host/connections/circuits.ts'),
 ])
 
 const dayMs = 86_400_000

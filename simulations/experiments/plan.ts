@@ -1,6 +1,6 @@
 import { InvalidError, present } from '../../crypto/errors.ts'
-import { maxK, maxKeyServers, maxN } from '../../network/limits.ts'
-import type { Code } from '../../network/placement.ts'
+import { maxK, maxKeyServers, maxN } from '../../protocol/limits.ts'
+import type { Code } from '../../protocol/placement.ts'
 import { Dice } from './dice.ts'
 import { chainOf, lossSettings } from './durability.ts'
 import { type Experiment, realNumber, wholeNumber } from './experiment.ts'

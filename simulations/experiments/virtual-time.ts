@@ -1,4 +1,4 @@
-import type { Clock } from '../../network/clock.ts'
+import type { Clock } from '../../platform/clock.ts'
 import { Scheduler } from '../faults/scheduler.ts'
 import type { Dice } from './dice.ts'
 

@@ -1,7 +1,7 @@
 import { DatabaseSync } from 'node:sqlite'
 import { totalLength } from '../../crypto/bytes.ts'
 import { present } from '../../crypto/errors.ts'
-import type { Disk, DiskFile } from '../../network/disk.ts'
+import type { Disk, DiskFile } from '../../platform/disk.ts'
 import type { Dice } from '../experiments/dice.ts'
 
 const roomyBytes = 2 ** 40

@@ -4,7 +4,7 @@ import { type PeerId, peerIdOf, type UserId, type VaultId } from '../../crypto/i
 import type { SigningKey } from '../../crypto/signature.ts'
 import { certifyDevice, openDeviceCertificate } from '../../network/device.ts'
 import { Client } from '../../owner-client/client.ts'
-import type { Warning } from '../../owner-client/session.ts'
+import type { Warning } from '../../owner-client/device/session.ts'
 import type { Vault } from '../../owner-client/vault.ts'
 import type { Host } from './host.ts'
 import type { World } from './world.ts'

@@ -1,6 +1,6 @@
 import { kindOf, messageOf, present } from '../../crypto/errors.ts'
 import type { VaultId } from '../../crypto/ids.ts'
-import type { FileInfo } from '../../owner-client/file-info.ts'
+import type { FileInfo } from '../../owner-client/files/file-info.ts'
 import type { Vault } from '../../owner-client/vault.ts'
 import type { Dice } from '../experiments/dice.ts'
 import type { Step, Value } from './history.ts'

@@ -5,7 +5,7 @@ import { after, test } from 'node:test'
 import { bundleSimulator } from '../../scripts/bundle-simulator.ts'
 import { Dice } from '../../simulations/experiments/dice.ts'
 import { drawScenario } from '../../simulations/faults/scenario.ts'
-import { plantedBugs } from '../faults/planted-bugs.ts'
+import { plantedBugs } from '../simulations/faults/planted-bugs.ts'
 
 const root = join(import.meta.dirname, '../..')
 // Inside the project, where a bundle finds the packages that it imports.

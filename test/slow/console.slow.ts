@@ -5,7 +5,7 @@ import { dirname, join } from 'node:path'
 import { after, test } from 'node:test'
 import { GetObjectCommand, S3Client } from '@aws-sdk/client-s3'
 import { getSignedUrl } from '@aws-sdk/s3-request-presigner'
-import { dragIn, launchChromium, startConsole } from '../console/browser.ts'
+import { dragIn, launchChromium, startConsole } from '../gateways/console/browser.ts'
 import { eventually, startDevnet } from '../support/devnet.ts'
 
 const browser = await launchChromium()

@@ -3,7 +3,7 @@ import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { after, before, test } from 'node:test'
 import { seededRandom } from '../../crypto/random.ts'
-import { flipBit, MiB, same } from '../audits/scene.ts'
+import { flipBit, MiB, same } from '../support/audit-scene.ts'
 import { eventually, startDevnet } from '../support/devnet.ts'
 
 const random = seededRandom('repair')

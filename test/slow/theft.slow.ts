@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict'
 import { test } from 'node:test'
 import { openClient } from '../../owner-client/index.ts'
-import { advice, Theft } from '../recovery/theft.ts'
+import { advice, Theft } from '../owner-client/recovery/theft.ts'
 import { startDevnet } from '../support/devnet.ts'
 
 test('on a real network, the commands bar a thief who replaced the keys with junk, and bring every version back', async (t) => {

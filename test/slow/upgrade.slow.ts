@@ -3,7 +3,7 @@ import { appendFileSync, cpSync, readFileSync, symlinkSync, writeFileSync } from
 import { join } from 'node:path'
 import { test } from 'node:test'
 import { packageRoot } from '../../network/authority/release.ts'
-import { startSoftwareTpm } from '../../network/tpm/software/swtpm.ts'
+import { startSoftwareTpm } from '../../platform/tpm/software/swtpm.ts'
 import { eventually, startDevnet } from '../support/devnet.ts'
 
 /** A second installation of Strew, which differs from the first by a comment. */

@@ -2,7 +2,7 @@
 import { existsSync } from 'node:fs'
 import { machine } from 'node:os'
 import { delimiter, join } from 'node:path'
-import { unpackedFolder, unpackPackages } from '../../network/tpm/software/packages.ts'
+import { unpackedFolder, unpackPackages } from '../../platform/tpm/software/packages.ts'
 
 /** What a simulated `apt-get install` would add or upgrade. */
 const planned = (simulation) => [...simulation.matchAll(/^Inst (\S+) /gm)].map(([, name]) => name)

@@ -4,7 +4,7 @@ import { once } from 'node:events'
 import { mkdirSync, mkdtempSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { setTimeout as pause } from 'node:timers/promises'
-import { ThrowAwayDevnet } from '../../cli/devnet/devnet.ts'
+import { ThrowAwayDevnet } from '../../simulations/devnet/devnet.ts'
 
 export const strewScript = join(import.meta.dirname, '../../bin/strew.js')
 

@@ -3,8 +3,8 @@ import { mkdtempSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { hash } from '../../crypto/hash.ts'
-import { openTpm } from '../../network/tpm/open.ts'
-import { startSoftwareTpm } from '../../network/tpm/software/swtpm.ts'
+import { openTpm } from '../../platform/tpm/open.ts'
+import { startSoftwareTpm } from '../../platform/tpm/software/swtpm.ts'
 
 /** A software TPM in a folder of its own. It is stopped and removed after test `t`. */
 export async function testTpm(t, { subfolder = 'tpm', ...options } = {}) {

@@ -1,8 +1,8 @@
 import { InvalidError } from '../../../crypto/errors.ts'
 import { enrolmentTokenFile } from '../../../network/authority/messages.ts'
 import { invitationFile } from '../../../network/membership/invitation.ts'
-import { parseDuration } from '../../../network/quantities.ts'
 import { type Role, roles } from '../../../network/transport.ts'
+import { parseDuration } from '../../../platform/quantities.ts'
 import { printArmoured, warn } from '../../output.ts'
 import { type Options, withAuthority } from './unlock.ts'
 

@@ -5,12 +5,12 @@ import { parseCertificate, shortName } from '../../../crypto/attestation/certifi
 import { vendorOf } from '../../../crypto/attestation/endorsement.ts'
 import { releasePcr } from '../../../crypto/attestation/evidence.ts'
 import { messageOf, systemCodeOf } from '../../../crypto/errors.ts'
+import type { NodeConfig } from '../../../daemon/config.ts'
 import { isReadable, kernelBootLog } from '../../../network/authority/machine.ts'
-import { formatSize } from '../../../network/quantities.ts'
-import { openTpm } from '../../../network/tpm/open.ts'
-import { locate } from '../../../network/tpm/software/packages.ts'
-import { loadTss } from '../../../network/tpm/tss.ts'
-import type { NodeConfig } from '../../daemon/config.ts'
+import { formatSize } from '../../../platform/quantities.ts'
+import { openTpm } from '../../../platform/tpm/open.ts'
+import { locate } from '../../../platform/tpm/software/packages.ts'
+import { loadTss } from '../../../platform/tpm/tss.ts'
 import { type Finding, failed, ok, warning } from './finding.ts'
 
 const lowSpaceBytes = 2 ** 30

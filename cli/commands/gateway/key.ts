@@ -1,15 +1,15 @@
 import type { Command } from 'commander'
 import { systemRandom } from '../../../crypto/random.ts'
-import { systemClock } from '../../../network/clock.ts'
+import { systemClock } from '../../../platform/clock.ts'
 import { parseVault } from '../../arguments.ts'
 import { formatTime } from '../../files.ts'
 import { report, table, tell } from '../../output.ts'
 import { withVault } from '../../with-client.ts'
 
 async function openKeys() {
-  const { systemDisk } = await import('../../../network/disk.ts')
-  const { AccessKeys } = await import('../../../owner-client/gateway/access-keys.ts')
-  const { defaultHome, readDeviceKeys } = await import('../../../owner-client/home.ts')
+  const { systemDisk } = await import('../../../platform/disk.ts')
+  const { AccessKeys } = await import('../../../gateways/s3/access-keys.ts')
+  const { defaultHome, readDeviceKeys } = await import('../../../owner-client/device/home.ts')
   await readDeviceKeys(defaultHome())
   return new AccessKeys({ disk: systemDisk(defaultHome()), clock: systemClock, random: systemRandom })
 }

@@ -3,9 +3,10 @@ import { join } from 'node:path'
 import type { Command } from 'commander'
 import { InvalidError, systemCodeOf } from '../../../crypto/errors.ts'
 import { decodeRecord } from '../../../crypto/record.ts'
+import { NotRunningError } from '../../../daemon/control.ts'
+import { ownNodeFolder } from '../../../daemon/folders.ts'
+import { statusIn } from '../../../daemon/status.ts'
 import { certificateOf, PeerFolder } from '../../../network/authority/peer-folder.ts'
-import { sleep, systemClock } from '../../../network/clock.ts'
-import { replaceFile } from '../../../network/disk.ts'
 import {
   type DrainProgress,
   drainFolder,
@@ -13,9 +14,8 @@ import {
   drainProgressFile,
   drainProgressSchema,
 } from '../../../node/storage/drain.ts'
-import { NotRunningError } from '../../daemon/control.ts'
-import { ownNodeFolder } from '../../daemon/folders.ts'
-import { statusIn } from '../../daemon/status.ts'
+import { sleep, systemClock } from '../../../platform/clock.ts'
+import { replaceFile } from '../../../platform/disk.ts'
 import { counted } from '../../files.ts'
 import { report, tell } from '../../output.ts'
 

@@ -1,6 +1,6 @@
 import { type Command, Option } from 'commander'
 import { UnavailableError } from '../../../crypto/errors.ts'
-import { formatDuration, parseDuration } from '../../../network/quantities.ts'
+import { formatDuration, parseDuration } from '../../../platform/quantities.ts'
 import { parseFraction, parseThreshold, parseWholeNumber, type Threshold } from '../../arguments.ts'
 import { report } from '../../output.ts'
 import { withClient } from '../../with-client.ts'

@@ -1,5 +1,5 @@
 import type { Command } from 'commander'
-import { formatDuration } from '../../../network/quantities.ts'
+import { formatDuration } from '../../../platform/quantities.ts'
 import { formatTime } from '../../files.ts'
 import { report, table, tell } from '../../output.ts'
 import { withClient } from '../../with-client.ts'

@@ -1,5 +1,5 @@
 import type { Command } from 'commander'
-import { formatSize } from '../../../network/quantities.ts'
+import { formatSize } from '../../../platform/quantities.ts'
 import { approval, describeWaiting, nowHelp } from '../../approval.ts'
 import { parseVault } from '../../arguments.ts'
 import { report } from '../../output.ts'

@@ -1,5 +1,5 @@
 import type { Command } from 'commander'
-import { formatDuration, parseDuration } from '../../../network/quantities.ts'
+import { formatDuration, parseDuration } from '../../../platform/quantities.ts'
 import { approval, nowHelp } from '../../approval.ts'
 import { parseVault } from '../../arguments.ts'
 import { formatTime } from '../../files.ts'

@@ -4,7 +4,7 @@ import { combine } from '../../../crypto/erasure/kernel.ts'
 import { DamagedError, present, StrewError } from '../../../crypto/errors.ts'
 import { systemRandom } from '../../../crypto/random.ts'
 import { maxBlockBytes } from '../../../crypto/segment.ts'
-import { provide } from '../../../network/tpm/software/packages.ts'
+import { provide } from '../../../platform/tpm/software/packages.ts'
 import { median, rate, result, timed } from '../results.ts'
 import type { Case } from '../rig.ts'
 

@@ -1,0 +1,22 @@
+import type { Signed } from '../crypto/signature.ts'
+import { peekAnnouncement } from '../network/host/discovery/announcement.ts'
+import { openStore } from '../network/host/store.ts'
+import { maxBootstrapAddresses, networkIdOf } from '../network/membership/network-card.ts'
+import { isDatabaseDamage } from '../platform/database.ts'
+import type { Disk } from '../platform/disk.ts'
+
+/** Where the peers that this folder's host heard from last could be dialled. It needs no key, and no running host. */
+export function knownAddresses(disk: Disk, authorityKey: Uint8Array): string[] {
+  try {
+    using opened = new DisposableStack()
+    const store = opened.adopt(openStore(disk), (database) => database.close())
+    const query = 'SELECT body, signature FROM announcements WHERE network = ? ORDER BY issued_ms DESC LIMIT ?'
+    return store
+      .all<Signed>(query, networkIdOf(authorityKey), maxBootstrapAddresses / 2)
+      .map(peekAnnouncement)
+      .flatMap(({ id, addresses }) => addresses.slice(0, 2).map((address) => `${address}/p2p/${id}`))
+  } catch (error) {
+    if (isDatabaseDamage(error)) return []
+    throw error
+  }
+}

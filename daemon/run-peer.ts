@@ -1,0 +1,168 @@
+import { bankSchema } from '../crypto/attestation/evidence.ts'
+import { errorOfKind, kindOf, messageOf } from '../crypto/errors.ts'
+import { systemRandom } from '../crypto/random.ts'
+import { validate } from '../crypto/record.ts'
+import { Machine } from '../network/authority/machine.ts'
+import type { PeerFolder } from '../network/authority/peer-folder.ts'
+import { startHost } from '../network/host/host.ts'
+import type { Host } from '../network/host/options.ts'
+import { alive } from '../network/rpc.ts'
+import type { PeerSurroundings } from '../network/surroundings.ts'
+import type { Transport } from '../network/transport.ts'
+import { systemClock } from '../platform/clock.ts'
+import { readNodeConfig } from './config.ts'
+import { serveControl } from './control.ts'
+import type { DaemonJournal } from './journal.ts'
+import { aborted } from './lifetime.ts'
+import { Membership, type Premises } from './membership.ts'
+import { roleTable } from './roles.ts'
+import type { SealedKeys } from './sealed-keys.ts'
+import { type NodeStatus, statusAtRest } from './status.ts'
+import { Upkeep } from './upkeep.ts'
+import { Verdicts } from './verdicts.ts'
+
+interface Serving {
+  membership: Membership
+  keys: SealedKeys
+  host: Host
+  upkeep: Upkeep
+  verdicts: Verdicts
+}
+
+/** Unseals the keys and starts the host with them. */
+async function boot(premises: Premises): Promise<Serving> {
+  const { folder, config, machine, journal } = premises
+  const membership = new Membership(premises)
+  const { keys, signed } = await membership.unseal()
+  if (membership.certificate.expiresAtMs <= systemClock.now()) {
+    await membership.renew(keys.identity).catch((error: unknown) => {
+      throw errorOfKind(kindOf(error), `the certificate has expired, and was not renewed: ${messageOf(error)}`)
+    })
+  }
+  const host = await startHost({
+    identity: keys.identity,
+    credentials: { kind: 'peer', ...machine.attester(membership.enrolment.certificate) },
+    network: membership.card(),
+    policy: signed,
+    disk: folder.disk,
+    clock: systemClock,
+    random: systemRandom,
+    listen: config.listen,
+    announceAddresses: config.announce,
+    behindNat: config.behind_nat,
+  })
+  const verdicts = new Verdicts(host, journal)
+  return { membership, keys, host, verdicts, upkeep: new Upkeep(premises, membership, keys, host) }
+}
+
+/** Each role answers `alive` in the same way, and a host serves a protocol once. So the first role answers for all. */
+function sharedByRoles(transport: Transport): Transport {
+  let stopAlive: Promise<() => Promise<void>> | undefined
+  return {
+    self: transport.self,
+    call: (...request) => transport.call(...request),
+    async serve(service, handler) {
+      if (service !== alive.service) return transport.serve(service, handler)
+      if (stopAlive) return async () => {}
+      stopAlive = transport.serve(service, handler)
+      return stopAlive
+    },
+  }
+}
+
+function surroundingsOf({ folder, config, journal }: Premises, { keys, host }: Serving): PeerSurroundings {
+  return {
+    identity: keys.identity,
+    diskKey: keys.diskKey,
+    transport: sharedByRoles(host.transport),
+    directory: host.directory,
+    timings: () => host.timings(),
+    announce: (freeBytes) => host.announce(freeBytes),
+    capacityBytes: config.capacity,
+    clock: systemClock,
+    random: systemRandom,
+    disk: folder.disk,
+    journal,
+  }
+}
+
+function statusOf({ membership, keys, host, upkeep, verdicts }: Serving): NodeStatus {
+  const atRest = statusAtRest(membership.enrolment, host.policy(), systemClock.now())
+  const { state, tpmFault } = upkeep.condition
+  const connectedPeers = new Set(host.connections().flatMap(({ kind, id }) => (kind === 'peer' ? [id] : []))).size
+  if (tpmFault) atRest.faults.push(`the TPM failed: ${tpmFault}`)
+  else if (!state) atRest.faults.push('this machine is in no approved state, so other peers refuse it')
+  if (connectedPeers === 0)
+    atRest.warnings.push('no other peer is connected. `strew doctor` shows which can be reached.')
+  const daemon = {
+    pid: process.pid,
+    addresses: host.addresses(),
+    state: state ?? null,
+    sealGeneration: keys.generation ?? 0,
+    connectedPeers,
+    connectedClients: host.connections().filter(({ kind }) => kind !== 'peer').length,
+    openStreams: host.streamCount(),
+    ...verdicts.list(),
+  }
+  return { ...atRest, running: true, daemon }
+}
+
+function metricsOf(serving: Serving, journal: DaemonJournal): string {
+  const { daemon, faults, policy, softwareTpms, certificateExpires } = statusOf(serving)
+  journal.gauge('healthy', Number(faults.length === 0))
+  journal.gauge('policy_number', policy)
+  journal.gauge('software_tpms_allowed', Number(softwareTpms))
+  journal.gauge('certificate_expiry_timestamp_seconds', Date.parse(certificateExpires) / 1000)
+  journal.gauge('connected_peers', daemon?.connectedPeers ?? 0)
+  journal.gauge('connected_clients', daemon?.connectedClients ?? 0)
+  journal.gauge('open_streams', daemon?.openStreams ?? 0)
+  journal.gauge('resident_memory_bytes', process.memoryUsage.rss())
+  return journal.exposition()
+}
+
+/** Serves the roles in the peer's certificate until `stopped` aborts. What was started is stopped in reverse order. */
+export async function runPeer(folder: PeerFolder, journal: DaemonJournal, stopped: AbortSignal): Promise<void> {
+  const config = await readNodeConfig(folder.path)
+  // Before anything is measured or written: a folder that holds no peer stays as it is.
+  folder.enrolment()
+  await using started = new AsyncDisposableStack()
+  started.use(folder.lock())
+  const machine = started.use(await Machine.open(config, folder.disk))
+  const ending = new AbortController()
+  const premises = { folder, config, machine, journal, signal: AbortSignal.any([stopped, ending.signal]) }
+
+  const serving = await boot(premises)
+  const { host, upkeep, membership } = serving
+  started.defer(() => host.stop())
+  const upkept = upkeep.run()
+  started.defer(() => {
+    ending.abort()
+    return upkept
+  })
+  await upkeep.inspect()
+
+  const { name, peer, roles } = membership.certificate
+  const surroundings = surroundingsOf(premises, serving)
+  for (const role of roles) {
+    const start = await roleTable[role]()
+    started.adopt(await start(surroundings), (running) => running.stop())
+  }
+  if (config.metrics) {
+    const { serveMonitoring } = await import('./monitoring.ts')
+    const monitored = { metrics: () => metricsOf(serving, journal), faults: () => statusOf(serving).faults }
+    started.use(await serveMonitoring(config.metrics, monitored))
+  }
+  const ready = host.joined().then(() => {
+    const { softwareTpms, number } = host.policy()
+    journal.info('ready', { name, peer, roles: roles.join(), policy: number, softwareTpms })
+  })
+  ready.catch((error: unknown) => journal.warn('not joined', { reason: messageOf(error) }))
+  started.use(
+    await serveControl(folder.path, {
+      status: () => upkeep.inspect().then(() => statusOf(serving)),
+      ready: () => ready.then(() => statusOf(serving)),
+      state: (bank) => machine.report(validate(bankSchema, bank, 'the bank')),
+    }),
+  )
+  await aborted(stopped)
+}

@@ -1,0 +1,100 @@
+import type { PeerId, VaultId } from '../../crypto/ids.ts'
+import type { Client } from '../../owner-client/client.ts'
+import type { FileInfo } from '../../owner-client/files/file-info.ts'
+import { type VaultStatus, vaultStatus } from '../../owner-client/tasks/audit/status.ts'
+import type { Vault } from '../../owner-client/vault.ts'
+import type { Clock } from '../../platform/clock.ts'
+import type { Health, PeerView, PieceView, Whereabouts } from './api.ts'
+
+/** A survey costs each peer a quote, so open pages share one and leave the TPMs a pause after it. */
+export const surveyFreshMs = 5000
+const statusFreshMs = 1000
+const maxSegmentsShown = 8
+
+/** Shares the result of a task while it runs and for `freshMs` afterwards, as long as `edition` is the same. */
+function shared<T>(clock: Clock, freshMs: number, task: () => Promise<T>): (edition?: number) => Promise<T> {
+  let last: { result: Promise<T>; edition: number | undefined; staleAtMs: number } | undefined
+  return (edition) => {
+    if (last && last.edition === edition && clock.elapsed() < last.staleAtMs) return last.result
+    const run = { result: task(), edition, staleAtMs: Number.POSITIVE_INFINITY }
+    const staleIn = (ms: number) => () => Object.assign(run, { staleAtMs: clock.elapsed() + ms })
+    run.result.then(staleIn(freshMs), staleIn(0))
+    last = run
+    return run.result
+  }
+}
+
+/** What the page's picture of the network is drawn from. */
+export class NetworkWatch {
+  readonly peers: () => Promise<PeerView[]>
+  readonly #client: Client
+  readonly #statuses = new Map<VaultId, (seq: number) => Promise<VaultStatus>>()
+
+  constructor(client: Client) {
+    this.#client = client
+    this.peers = shared(client.session.clock, surveyFreshMs, async () =>
+      (await client.peers()).map(({ id, name, roles, zone, state, reason, freeBytes }) => {
+        return { id, name, roles, zone, state, reason, freeBytes }
+      }),
+    )
+  }
+
+  #status({ open }: Vault): Promise<VaultStatus> {
+    const status = this.#statuses.get(open.id) ?? shared(open.session.clock, statusFreshMs, () => vaultStatus(open))
+    this.#statuses.set(open.id, status)
+    return status(open.state.head.seq)
+  }
+
+  async health(vault: Vault): Promise<Health> {
+    const { health, redundancy, keyServers, space, lastAuditMs, auditor, peers, repairs, warnings } =
+      await this.#status(vault)
+    return {
+      health,
+      survivesPeers: redundancy.survivesPeers,
+      survivesZones: redundancy.survivesZones,
+      keyServersUp: keyServers.servers.filter(({ reachable }) => reachable).length,
+      ...space,
+      lastAuditMs,
+      auditor: auditor?.name,
+      holdings: peers,
+      repairs: repairs.map(({ segment, epoch, from, to, cause, startedMs, outcome, failure }) => {
+        return { subject: segment ?? String(epoch), isKey: !segment, from, to, cause, startedMs, outcome, failure }
+      }),
+      warnings,
+    }
+  }
+
+  async locate(vault: Vault, file: FileInfo): Promise<Whereabouts> {
+    // Read first: a repair that ends while the holders are asked must not add one that was not asked.
+    const [located, { epochs, settings }] = [vault.locate(file.content), vault.open.state]
+    const holders = new Map((await this.#status(vault)).peers.map((holder) => [holder.peer, holder]))
+    const stateOf = (peer: PeerId): PieceView['state'] => {
+      const holder = holders.get(peer)
+      if (!holder || holder.state === 'refused' || holder.state === 'unreachable') return 'away'
+      return holder.damaged > 0 ? 'suspect' : 'sound'
+    }
+    const sound = (peers: readonly PeerId[]) => peers.filter((peer) => stateOf(peer) === 'sound').length
+    const weakest = located
+      .map((segment, at) => ({
+        ...segment,
+        number: at + 1,
+        spare: sound(segment.pieces.map(({ peer }) => peer)) - segment.k,
+      }))
+      .sort((a, b) => a.spare - b.spare)
+      .slice(0, maxSegmentsShown)
+    // The file is no safer than the capsule that its key comes from.
+    const capsules = epochs.slice(-1).map(({ holders, capsule }) => sound(holders) - capsule.ciphertextHashes.length)
+    return {
+      spare: Math.min(settings.n - settings.k, ...capsules, ...weakest.map(({ spare }) => spare)),
+      segmentCount: located.length,
+      segments: weakest.map(({ number, spare, pieces, k }) => ({
+        number,
+        spare,
+        pieces: pieces.map(({ peer, row }) => {
+          return { peer, name: this.#client.nameOf(peer), plain: row < k, state: stateOf(peer) }
+        }),
+      })),
+      holders: [...new Set(located.flatMap(({ pieces }) => pieces.map(({ peer }) => peer)))],
+    }
+  }
+}

@@ -1,0 +1,110 @@
+import { kindOf, type StrewError, UnavailableError } from '../../crypto/errors.ts'
+import type { PeerId } from '../../crypto/ids.ts'
+import type { Directory, KnownPeer } from '../../network/directory.ts'
+import { alive, call, type Line, RefusedPeerError } from '../../network/rpc.ts'
+import type { Role } from '../../network/transport.ts'
+import { sleep } from '../../platform/clock.ts'
+import { rankPeers } from '../../protocol/placement.ts'
+import { type Failure, shortfall } from '../../protocol/quorum.ts'
+
+const readyListLifeMs = 10_000
+const probeEveryMs = 1000
+const probeTimeoutMs = 5000
+
+/** Why the peers of a role that are not among `failures` cannot be used. */
+export async function notReady(directory: Directory, role: Role, failures: readonly Failure[]): Promise<Failure[]> {
+  return (await directory.survey())
+    .filter(
+      ({ id, roles, state }) => roles.includes(role) && state !== 'ready' && !failures.some(({ peer }) => peer === id),
+    )
+    .map(({ id, state, reason }) => {
+      const message = reason ?? `it is ${state}`
+      return { peer: id, error: state === 'refused' ? new RefusedPeerError(message) : new UnavailableError(message) }
+    })
+}
+
+/** The storage peers that a client can write to, and those of them that have stalled. */
+export class Roster {
+  readonly #line: Line
+  #ready: { peers: Promise<KnownPeer[]>; wanted: number; atMs: number } | undefined
+  /** Peers that stopped answering. Each is left out until a probe finds it back. */
+  readonly #stalled = new Map<PeerId, { error: unknown; probing: boolean }>()
+
+  constructor(line: Line) {
+    this.#line = line
+  }
+
+  /** The ready peers in the order in which they are offered `subject`. Throws if they are fewer than `needed`. */
+  async candidates(subject: string, wanted: number, needed: number): Promise<PeerId[]> {
+    const usable = async () => (await this.#readyList(wanted)).filter(({ id }) => !this.#stalled.has(id))
+    let peers = await usable()
+    const probes = [...this.#stalled.keys()].map((peer) => this.#probeStalled(peer))
+    if (peers.length < needed) {
+      this.forgetList()
+      await Promise.all(probes)
+      peers = await usable()
+    }
+    if (peers.length < needed) throw await this.shortfall('storage peers needed are ready', needed, peers.length, [])
+    return rankPeers(peers, subject).map(({ id }) => id)
+  }
+
+  forgetList(): void {
+    this.#ready = undefined
+  }
+
+  #readyList(wanted: number): Promise<KnownPeer[]> {
+    const nowMs = this.#line.clock.elapsed()
+    if (!this.#ready || this.#ready.wanted < wanted || nowMs - this.#ready.atMs > readyListLifeMs) {
+      const peers = this.#line.directory.ready('storage', wanted + this.#stalled.size)
+      peers.catch(() => this.forgetList())
+      this.#ready = { peers, wanted, atMs: nowMs }
+    }
+    return this.#ready.peers
+  }
+
+  async shortfall(wanted: string, needed: number, reached: number, failures: readonly Failure[]): Promise<StrewError> {
+    const { directory } = this.#line
+    const stalled = [...this.#stalled].filter(([id]) => !failures.some(({ peer }) => peer === id))
+    const known = [...failures, ...stalled.map(([peer, { error }]) => ({ peer, error }))]
+    return shortfall(directory, {
+      wanted,
+      needed,
+      reached,
+      failures: [...known, ...(await notReady(directory, 'storage', known))],
+    })
+  }
+
+  /** Runs a long call for as long as its peer answers probes. A busy peer is waited for, and a frozen one is not. */
+  async watch<T>(peer: PeerId, outer: AbortSignal | undefined, task: (signal: AbortSignal) => Promise<T>): Promise<T> {
+    const over = new AbortController()
+    const signal = outer ? AbortSignal.any([outer, over.signal]) : over.signal
+    const probe = async () => {
+      for (;;) {
+        await sleep(this.#line.clock, probeEveryMs, signal)
+        await call(this.#line, peer, alive, {}, { signal, timeoutMs: probeTimeoutMs })
+      }
+    }
+    probe().catch((error: unknown) => {
+      if (signal.aborted || kindOf(error) !== 'unavailable') return
+      this.#stalled.set(peer, { error, probing: false })
+      over.abort(error)
+    })
+    try {
+      return await task(signal)
+    } finally {
+      over.abort()
+    }
+  }
+
+  async #probeStalled(peer: PeerId): Promise<void> {
+    const stall = this.#stalled.get(peer)
+    if (!stall || stall.probing) return
+    stall.probing = true
+    try {
+      await call(this.#line, peer, alive, {}, { timeoutMs: probeTimeoutMs })
+      this.#stalled.delete(peer)
+    } catch {
+      stall.probing = false
+    }
+  }
+}

@@ -1,0 +1,80 @@
+import { repaysTokens, tokensPerBatch } from '../../../crypto/audit/tokens.ts'
+import { encryptionKeyOf } from '../../../crypto/encryption-key.ts'
+import { messageOf } from '../../../crypto/errors.ts'
+import type { Database } from '../../../platform/database.ts'
+import { type Batch, BatchMaker, sealBatch } from '../../../protocol/audit/batches.ts'
+import { tagPieces } from '../../../protocol/audit/tagging.ts'
+import type { Holder, Stored } from '../../../protocol/log/entry.ts'
+import { openBooks, tokenStoreOf } from '../../device/audit-books.ts'
+import type { OpenVault } from '../../open-vault.ts'
+import type { SealedSegment } from './sealed-segment.ts'
+
+/** Each token slows a write, and where an auditor does the routine audits the device needs few. */
+const tokensBesideAuditor = 4
+
+/** Makes what audits will need while the writer still has a segment's ciphertext in memory. */
+export class WriterAudits implements Disposable {
+  readonly #vault: OpenVault
+  readonly #signal: AbortSignal
+  #database: Database | undefined
+
+  /** `signal` aborts before this is disposed of. */
+  constructor(vault: OpenVault, signal: AbortSignal) {
+    this.#vault = vault
+    this.#signal = signal
+  }
+
+  [Symbol.dispose](): void {
+    this.#database?.close()
+  }
+
+  #books(): Database {
+    this.#signal.throwIfAborted()
+    this.#database ??= openBooks(this.#vault.session)
+    return this.#database
+  }
+
+  /** Audits and repair can make up for whatever fails here, so it never fails a write. */
+  async prepare(sealed: SealedSegment, holders: readonly Holder[]): Promise<Pick<Stored, 'tokens' | 'tagged'>> {
+    const unlessFailed = <T>(what: string, making: Promise<T>) =>
+      making.catch((error: unknown) => {
+        this.#signal.throwIfAborted()
+        this.#vault.warn(`no ${what} were made: ${messageOf(error)}. Run: strew repair ${this.#vault.argument}`)
+        return undefined
+      })
+    const { publicAudit } = this.#vault.state.settings
+    return {
+      tokens: repaysTokens(sealed.shape) ? await unlessFailed('audit tokens', this.#tokens(sealed)) : undefined,
+      tagged: publicAudit ? await unlessFailed('public tags', this.#tag(sealed, holders)) : undefined,
+    }
+  }
+
+  /** Keeps one batch on this device, and returns another that only the auditor can open. */
+  async #tokens(sealed: SealedSegment): Promise<Uint8Array | undefined> {
+    const { session, state, id: vault } = this.#vault
+    const segment = sealed.segment.id
+    const makeBatch = (count: number): Batch => {
+      const maker = new BatchMaker(sealed.shape, count, session.random)
+      maker.add(0, sealed.stripes())
+      return maker.finish()
+    }
+    tokenStoreOf(session, this.#books()).keep(
+      vault,
+      segment,
+      makeBatch(state.auditor ? tokensBesideAuditor : tokensPerBatch),
+    )
+    if (!state.auditor) return undefined
+    const parties = { sender: encryptionKeyOf(session.identity), auditKey: state.auditor.publicKey, vault, segment }
+    return sealBatch(makeBatch(tokensPerBatch), parties, session.random)
+  }
+
+  async #tag(sealed: SealedSegment, holders: readonly Holder[]) {
+    const { session, state } = this.#vault
+    const windows = [{ firstStripe: 0, stripes: sealed.stripes() }]
+    const order = { state, segment: sealed.segment, holders, windows, signal: this.#signal }
+    const { tagged, failures } = await tagPieces(session, this.#books(), order)
+    for (const { peer, error } of failures)
+      this.#vault.warn(`has no public tags until repair: ${messageOf(error)}`, peer)
+    return tagged
+  }
+}

@@ -1,0 +1,97 @@
+import { toHex } from '../../crypto/bytes.ts'
+import { InvalidError, present } from '../../crypto/errors.ts'
+import type { VaultId } from '../../crypto/ids.ts'
+import { wakeAuditor } from '../../protocol/audit/protocol.ts'
+import { maxK, maxKeyServers, maxN } from '../../protocol/limits.ts'
+import { type Committee, entryRecord, type Settings, vaultIdOf } from '../../protocol/log/entry.ts'
+import { flawIn } from '../../protocol/log/vault-rules.ts'
+import { writeQuorum } from '../../protocol/placement.ts'
+import type { Session } from '../device/session.ts'
+import type { OpenVault } from '../open-vault.ts'
+import { sealChanges } from '../parts/catalog/changes.ts'
+import { dealToKeyServers } from '../parts/keys/deal.ts'
+import { prepareEpoch } from '../parts/keys/new-epoch.ts'
+import { firstDelegation } from './audit/delegate.ts'
+import { checkKeep } from './upkeep/retention.ts'
+
+const defaultKeepMs = 30 * 86_400_000
+
+export interface VaultOptions {
+  /** Any k of n pieces give the data back. 4 of 8 by default. */
+  code?: { k: number; n: number } | undefined
+  /** Any t of m key servers open the vault. 3 of 5 by default. */
+  threshold?: { t: number; m: number } | undefined
+  /** `relayed` by default. Segments under 1 MiB are coded independently in either case. */
+  coding?: Settings['coding'] | undefined
+  publicAudit?: boolean | undefined
+  /** How long old versions stay. 30 days by default. */
+  keepMs?: number | undefined
+  /** How many storage peers get each of a capsule's ciphertexts. All n by default. */
+  fanout?: number | undefined
+  /** How many storage peers each key server asks for a codeword. t by default. */
+  ask?: number | undefined
+}
+
+/** The options with their defaults. Throws InvalidError for a choice that cannot work. */
+export function settle(options: VaultOptions) {
+  const { code: { k, n } = { k: 4, n: 8 }, threshold: { t, m } = { t: 3, m: 5 } } = options
+  const { coding = 'relayed', publicAudit = false, keepMs = defaultKeepMs, fanout = n, ask = Math.min(t, n) } = options
+  const bounds = [
+    ['k', k, maxK],
+    ['n', n, maxN],
+    ['t', t, maxKeyServers],
+    ['m', m, maxKeyServers],
+    ['fanout', fanout, maxN],
+    ['ask', ask, maxN],
+  ] as const
+  for (const [name, value, most] of bounds) {
+    if (!Number.isInteger(value) || value < 1 || value > most)
+      throw new InvalidError(`${name} is from 1 to ${most}, and ${value} is not`)
+  }
+  checkKeep(keepMs)
+  if (coding !== 'relayed' && coding !== 'independent') throw new InvalidError('the coding is independent or relayed')
+  const settings: Settings = { k, n, coding, fanout, ask, publicAudit }
+  const flaw = flawIn(settings, t, m)
+  if (flaw) throw new InvalidError(flaw)
+  return { settings, keepMs, t, m }
+}
+
+/** The first entry deals the key. The second opens an epoch and names the vault, and only then does it show. */
+export async function createVault(
+  session: Session,
+  name: string,
+  options: VaultOptions,
+  open: (id: VaultId) => OpenVault,
+) {
+  const { identity, random, clock, transport, certificate } = session
+  const { settings, keepMs, t, m } = settle(options)
+  await session.roster.candidates('', settings.n, Math.max(t, writeQuorum(settings)))
+  const target = (committee: Committee) => {
+    const signed = entryRecord.sign(identity, {
+      seq: 0,
+      previous: random(32),
+      timeMs: Math.floor(clock.now()),
+      author: transport.self,
+      certificate,
+      proposer: toHex(random(8)),
+      actions: [{ type: 'create', settings, keepMs, committee }],
+    })
+    return { vault: vaultIdOf({ signed }), servers: committee.servers, seq: 0, first: { signed } }
+  }
+  const dealt = await dealToKeyServers(session, { count: m, threshold: t, prefer: [], avoid: [], target })
+  session.ledger.append(dealt.vault, [{ entry: present(dealt.first) }])
+
+  const vault = open(dealt.vault)
+  const auditor = await firstDelegation(vault)
+  const { action, key } = await prepareEpoch(vault, vault.state)
+  const secret = sealChanges(key, { profile: { name, contentKey: random(32) } }, random)
+  await vault.log.append(() => ({ actions: auditor ? [action, { type: 'delegate', auditor }] : [action], secret }))
+  await vault.log.publish()
+  await Promise.all([vault.readEntries(), wakeAuditor(session, vault.state)])
+  if (!auditor) {
+    vault.warn(
+      `no auditor is ready, so nothing repairs "${name}" while you are away. When one is, run: strew audit delegate ${vault.argument}`,
+    )
+  }
+  return vault
+}

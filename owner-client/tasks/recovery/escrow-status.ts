@@ -1,0 +1,59 @@
+import { equalBytes } from '../../../crypto/bytes.ts'
+import { messageOf } from '../../../crypto/errors.ts'
+import type { PeerId } from '../../../crypto/ids.ts'
+import { call } from '../../../network/rpc.ts'
+import { gather } from '../../../protocol/quorum.ts'
+import { escrowMethods } from '../../../protocol/recovery/protocol.ts'
+import { escrowCard, escrowKeyOf } from '../../../protocol/recovery/records.ts'
+import type { Client } from '../../client.ts'
+import { nameLiars, newestOf, openRecordsOf } from './account.ts'
+import { canvass } from './canvass.ts'
+import type { EscrowInfo } from './set-escrow.ts'
+
+export interface EscrowStatus extends EscrowInfo {
+  /** The escrow's key servers that do not answer, or no longer have their share. */
+  lost: { peer: PeerId; reason: string }[]
+  /** Guesses at the passphrase since the root key was last used, on the server that counts the most. */
+  guesses: number
+  /** What to tell the user, as soon as one key server is lost. */
+  warning: string | undefined
+}
+
+/** Undefined for a user with no escrow. It makes no guess. */
+export async function escrowStatus(client: Client): Promise<EscrowStatus | undefined> {
+  const { session, user } = client
+  const ask = async (server: PeerId) => {
+    const reply = await call(session, server, escrowMethods.status, {})
+    return { ...reply, records: openRecordsOf(user, reply.records) }
+  }
+  const first = await canvass(session, { subject: user, ask })
+  nameLiars(session, first.failures)
+  const { escrow } = newestOf(first.replies.flatMap(({ value }) => value.records))
+  if (!escrow) return undefined
+  const card = escrowCard.peek(escrow.signed)
+  const asked = [...first.replies, ...first.failures].map(({ peer }) => peer)
+  const rest = await gather(
+    card.servers.filter((server) => !asked.includes(server)),
+    ask,
+  )
+  const isHolder = ({ peer }: { peer: PeerId }) => card.servers.includes(peer)
+  const replies = [...first.replies, ...rest.replies].filter(isHolder)
+  const lost = [
+    ...[...first.failures, ...rest.failures]
+      .filter(isHolder)
+      .map(({ peer, error }) => ({ peer, reason: messageOf(error) })),
+    ...replies
+      .filter(({ value }) => !value.keys.some((key) => equalBytes(key, escrowKeyOf(card))))
+      .map(({ peer }) => ({ peer, reason: 'it no longer has its share' })),
+  ]
+
+  const { name, servers } = card
+  const threshold = card.commitments.length
+  const left = servers.length - lost.length
+  const names = lost.map(({ peer }) => client.nameOf(peer)).sort()
+  const warning =
+    `the escrow "${name}" has lost the key server${names.length > 1 ? 's' : ''} ${names.join(', ')}: it needs ` +
+    `${threshold} and has ${left}${left < threshold ? ', so it cannot be opened' : ''}. Move it with \`strew recovery set\`.`
+  const guesses = Math.max(0, ...replies.map(({ value }) => value.guesses))
+  return { name, threshold, keyServers: servers, lost, guesses, warning: lost.length > 0 ? warning : undefined }
+}

@@ -1,0 +1,63 @@
+import { InvalidError } from '../../../crypto/errors.ts'
+import type { PeerId } from '../../../crypto/ids.ts'
+import { maxKeyServers } from '../../../protocol/limits.ts'
+import type { Committee } from '../../../protocol/log/entry.ts'
+import { addressOf } from '../../../protocol/log/protocol.ts'
+import { latestEpochNumber } from '../../../protocol/log/state.ts'
+import { flawIn } from '../../../protocol/log/vault-rules.ts'
+import { nameOf } from '../../../protocol/quorum.ts'
+import type { OpenVault } from '../../open-vault.ts'
+import { dealToKeyServers } from '../../parts/keys/deal.ts'
+import { prepareEpoch } from '../../parts/keys/new-epoch.ts'
+import { announce } from '../announce.ts'
+import { type Approval, approverOf } from './approval.ts'
+
+/** With the recovery code the old shares are erased at once, and otherwise after the safety delay. */
+export interface ReshareOptions extends Approval {
+  /** Key servers to give up, by peer ID or name. One that does not answer is replaced in any case. */
+  replace?: readonly string[] | undefined
+  threshold?: { t: number; m: number } | undefined
+}
+
+/** Deals a fresh threshold key to the servers of `old` that answer, and to others in place of the rest. */
+export async function dealAfter(vault: OpenVault, old: Committee, { replace = [], threshold }: ReshareOptions) {
+  const { session } = vault
+  const { t, m } = threshold ?? { t: old.commitments.length, m: old.servers.length }
+  const inRange = Number.isInteger(t) && Number.isInteger(m) && m <= maxKeyServers
+  const flaw = inRange ? flawIn(vault.state.settings, t, m) : `a vault has at most ${maxKeyServers} key servers`
+  if (flaw) throw new InvalidError(flaw)
+
+  // Servers may have joined or failed since this device last looked.
+  await session.directory.survey()
+  const avoid = replace.map((given) => {
+    const server = old.servers.find((id) => id === given || nameOf(session.directory, id) === given)
+    if (server) return server
+    const names = old.servers.map((id) => nameOf(session.directory, id)).join(', ')
+    throw new InvalidError(`${JSON.stringify(given)} is not one of the vault's key servers, which are ${names}`)
+  })
+  const target = () => addressOf(vault.state)
+  return (await dealToKeyServers(session, { count: m, threshold: t, prefer: old.servers, avoid, target })).committee
+}
+
+/**
+ * Deals a fresh threshold key and opens an epoch under it. One entry makes the change, and it is written only when
+ * every new server has its share and the log, so a crash at any step leaves the old servers in charge, or the new.
+ */
+export async function reshare(vault: OpenVault, options: ReshareOptions): Promise<PeerId[]> {
+  const { committee: old } = await vault.sync()
+  vault.require('change key servers', 'owner')
+  const approver = await approverOf(vault, options)
+  const committee = await dealAfter(vault, old, options)
+  await vault.turns.take('epoch', async () => {
+    for (let logged = false; !logged; ) {
+      const state = await vault.log.sync()
+      const { action } = await prepareEpoch(vault, state, committee)
+      const isNext = (now: typeof state) => latestEpochNumber(now) === latestEpochNumber(state)
+      logged =
+        (await vault.log.append((now) => (isNext(now) ? { actions: [action], approver } : undefined))) !== undefined
+    }
+  })
+  await vault.log.tellAll([...old.servers, ...committee.servers])
+  await announce(vault)
+  return committee.servers
+}

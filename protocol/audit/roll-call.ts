@@ -1,0 +1,51 @@
+import type { PeerId } from '../../crypto/ids.ts'
+import { call, type Line } from '../../network/rpc.ts'
+import { forEach } from '../../platform/turns.ts'
+import { addressOf } from '../log/protocol.ts'
+import type { Placement, VaultState } from '../log/state.ts'
+import { auditMethods, type Finding, type Holdings } from './protocol.ts'
+import { holds, type Verifier } from './verifier.ts'
+
+const peersAtOnce = 64
+
+export const flawReasons = { lost: 'it has lost its piece', damaged: 'its piece is damaged on its disk' }
+
+/** Who answered, and what they said. Absence is no verdict on a peer's pieces. */
+export interface Roll {
+  present: Map<PeerId, Holdings>
+  absent: Map<PeerId, unknown>
+}
+
+/** Every peer that the log gives a piece or a codeword. */
+export function holdersOf(state: VaultState, placements: Iterable<Placement>): Set<PeerId> {
+  const peers = new Set(state.epochs.flatMap(({ holders }) => holders))
+  for (const { holders } of placements) for (const { peer } of holders) peers.add(peer)
+  return peers
+}
+
+export async function callRoll(line: Line, state: VaultState, peers: Iterable<PeerId>, signal?: AbortSignal) {
+  const roll: Roll = { present: new Map(), absent: new Map() }
+  await forEach(new Set(peers), peersAtOnce, (peer) =>
+    call(line, peer, auditMethods.holdings, addressOf(state), { signal }).then(
+      (holdings) => void roll.present.set(peer, holdings),
+      (error: unknown) => void roll.absent.set(peer, error),
+    ),
+  )
+  signal?.throwIfAborted()
+  return roll
+}
+
+/** The damage that holders have found by themselves. */
+export function confessions({ present }: Roll): Finding[] {
+  return [...present].flatMap(([peer, { damaged }]) =>
+    damaged.map((subject) => ({ subject, peer, flaw: 'damaged', reason: flawReasons.damaged }) as const),
+  )
+}
+
+/** Brings a verifier's findings in line with the log and with what the holders said. */
+export function noteRoll({ log, records }: Verifier, roll: Roll): void {
+  records.database.transaction(() => {
+    for (const finding of confessions(roll)) records.find(finding)
+    records.keepOnly((subject, peer) => holds(log, subject, peer))
+  })
+}

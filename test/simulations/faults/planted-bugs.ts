@@ -1,0 +1,149 @@
+const honest = (scenario) => !scenario.lyingKeyServer
+const racing = (scenario) => honest(scenario) && scenario.thinkMs <= 500
+
+/**
+ * Each edit is [file, text, replacement]. One of `checks` must catch the bug. `suits` picks the seeds whose scenarios
+ * have the faults that it needs, and `firstSeed` is one that has caught it. Both only save time.
+ */
+export const plantedBugs = [
+  {
+    name: 'a piece that is not synced before its receipt',
+    edits: [['node/storage/piece-file.ts', 'await this.#file.sync()', '']],
+    checks: ['lost write', 'honest peer named'],
+    suits: (scenario) => honest(scenario) && scenario.faults.includes('crash') && scenario.faultEveryMs < 5000,
+  },
+  {
+    name: 'a key server whose commits are not synced',
+    edits: [['keyserver/database.ts', 'durable: true', 'durable: false']],
+    checks: ['lost write', 'not linearizable', 'decided twice', 'no recovery'],
+    suits: (scenario) => honest(scenario) && scenario.faults.includes('blackout'),
+  },
+  {
+    name: 'a quorum that is one too small',
+    edits: [['protocol/log/state.ts', 'Math.floor(servers.length / 2) + 1', 'Math.floor(servers.length / 2)']],
+    checks: ['decided twice', 'forged entry'],
+    suits: racing,
+  },
+  {
+    name: 'an acceptor that does not report what it accepted',
+    edits: [['keyserver/acceptor.ts', 'const accepted = this.accepted(vault)', 'const accepted = undefined']],
+    checks: ['decided twice'],
+    suits: racing,
+  },
+  {
+    name: 'a read that does not ask the key servers',
+    edits: [
+      [
+        'owner-client/open-vault.ts',
+        'await this.syncLog()',
+        'this.catalog.profile.name ? this.state : await this.syncLog()',
+      ],
+    ],
+    checks: ['not linearizable'],
+  },
+  {
+    name: 'a compare-and-swap that is checked only before the upload',
+    firstSeed: 39,
+    edits: [
+      ['owner-client/files/writes.ts', /meet\(path, current, options\)\s+const \{ attributes/, 'const { attributes'],
+    ],
+    checks: ['not linearizable'],
+    suits: racing,
+  },
+  {
+    name: 'an append that drops a byte',
+    edits: [
+      [
+        'owner-client/files/writes.ts',
+        'sliceContent(file.content, 0, start)',
+        'sliceContent(file.content, 0, start - 1)',
+      ],
+    ],
+    checks: ['wrong bytes'],
+  },
+  {
+    name: 'a prune that releases what files use',
+    edits: [
+      ['owner-client/tasks/upkeep/release.ts', /const isCurrent = .*/, 'const isCurrent = false'],
+      ['owner-client/tasks/upkeep/release.ts', 'catalog.usedBytes(id) > 0', 'false'],
+    ],
+    checks: ['lost write'],
+  },
+  {
+    name: 'a storage peer that frees retired pieces',
+    edits: [
+      ['node/storage/piece-store.ts', "segment.status === 'gone'", "['gone', 'retired'].includes(segment.status)"],
+    ],
+    checks: ['live piece freed'],
+  },
+  {
+    name: 'a key server that gives anyone a share',
+    edits: [
+      [
+        'keyserver/logs.ts',
+        'standingOf(state, caller) !== undefined',
+        "caller.kind === 'client' || standingOf(state, caller)",
+      ],
+      ['keyserver/decryption.ts', '!roleOfDevice(view, caller.device)', 'false'],
+    ],
+    checks: ['share for an outsider'],
+    suits: (scenario) => honest(scenario) && scenario.rogue,
+  },
+  {
+    name: 'a log that lets a writer change members',
+    firstSeed: 27,
+    edits: [['protocol/log/vault-rules.ts', "'change members', 'owner'", "'change members', 'owner', 'writer'"]],
+    checks: ['forged entry'],
+    suits: (scenario) => honest(scenario) && scenario.rogue,
+  },
+  {
+    name: 'a holder that signs for a part of a capsule',
+    firstSeed: 473,
+    edits: [['node/storage/codewords.ts', 'settings.n && ciphertexts.includes(null)', 'settings.n && false']],
+    checks: ['no recovery', 'lost write'],
+    suits: (scenario) => honest(scenario) && scenario.rogue && scenario.startsClosed,
+  },
+  {
+    name: 'a reader that blames the wrong holder',
+    edits: [
+      [
+        'protocol/pieces/collector.ts',
+        'this.#options.onWrong?.(peer)',
+        'this.#options.onWrong?.(this.#options.holders[0].peer)',
+      ],
+    ],
+    checks: ['honest peer named'],
+    suits: (scenario) => honest(scenario) && scenario.lyingStorage,
+  },
+  {
+    name: 'data that is freed on the word of two key servers of three',
+    firstSeed: 1,
+    edits: [['protocol/log/follower.ts', 'servers.length > 3 ?', 'servers.length > 2 ?']],
+    checks: ['live piece freed'],
+    suits: (scenario) => scenario.longFork && scenario.m === 3 && scenario.keepMs === 0,
+  },
+  {
+    name: 'an auditor that repairs nothing',
+    edits: [['protocol/repair/repair.ts', '!admits(subject) ||', 'true ||']],
+    checks: ['no recovery'],
+    suits: (scenario) => honest(scenario) && scenario.faults.includes('loss'),
+  },
+  {
+    name: 'an auditor that moves sound pieces for ever',
+    edits: [
+      [
+        'protocol/repair/pass.ts',
+        'this.roll.present.get(peer)?.draining &&',
+        'this.verifier.place.random(1)[0] < 64 &&',
+      ],
+    ],
+    checks: ['not quiet'],
+  },
+  {
+    name: 'a fork that is passed over in silence',
+    firstSeed: 1,
+    edits: [['protocol/log/follower.ts', /throw new ForkError/g, 'throw new DamagedError']],
+    checks: ['fork not reported'],
+    suits: (scenario) => scenario.longFork && scenario.m === 3,
+  },
+]

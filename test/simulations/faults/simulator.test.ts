@@ -1,0 +1,66 @@
+import assert from 'node:assert/strict'
+import { spawnSync } from 'node:child_process'
+import { join } from 'node:path'
+import { test } from 'node:test'
+import { runSeed } from '../../../dist/faults/quick.js'
+
+const strew = join(import.meta.dirname, '../../../bin/strew.js')
+const simulate = (...args) => spawnSync(process.execPath, [strew, 'simulate', 'faults', ...args], { encoding: 'utf8' })
+
+const passes = async (seed) => {
+  const result = await runSeed(String(seed))
+  assert.equal(result.violation, undefined, `replay it with: strew simulate faults --seed ${seed} --trace`)
+  return result
+}
+
+/** What each of these seeds found. A change to the product's timing sends a seed down another path. */
+const finds = {
+  13: 'a peer whose disk was full for a moment counts as full for good',
+  60: 'a ballot that two of four key servers outbid is reported as an outage',
+  70: 'a device that missed a reshare cannot write',
+  170: 'an honest key server on the other branch of a fork is accused of a wrong codeword',
+  287: 'a member who was removed on the other branch never hears of a fork',
+  352: 'a message that comes twice rewrites a piece after its sync',
+  432: 'the virtual network never ends a call whose server lost power',
+  473: 'a writer whose index ends at a broken epoch cannot write after the owner has ended it',
+  638: 'a device that catches up drops the proof of a fork which a slower key server sends',
+}
+
+test('a fork is staged and reported, and a reshare on one branch gives up the other', async () => {
+  // A change to the product's timing sends a seed down another path, so there are several that have gone this way.
+  for (const seed of [375, 398, 507, 538, 677, 789, 909, 928]) {
+    const { counts } = await passes(seed)
+    if (counts.forks > 0 && counts['pieces freed'] > 0 && counts['forks reported'] > 0) return
+  }
+  assert.fail('no seed forked the log, reported that and freed pieces')
+})
+
+for (const [seed, bug] of Object.entries(finds)) test(`seed ${seed} no longer finds that ${bug}`, () => passes(seed))
+
+test('a quick batch keeps every promise, and does real work under faults', async () => {
+  const seen = new Set()
+  for (let seed = 1; seed <= 8; seed++) for (const name of Object.keys((await passes(seed)).counts)) seen.add(name)
+  const faults = ['crash', 'partition', 'full disk', 'clock jump', 'rot', 'lie'].map((fault) => `fault: ${fault}`)
+  const work = ['operations done', 'operations failed', 'pieces freed', 'cheats named', 'repairs']
+  assert.deepEqual(
+    [...faults, ...work].filter((name) => !seen.has(name)),
+    [],
+  )
+})
+
+test('a seed repeats exactly, in another process and while it is traced', async () => {
+  const lines = []
+  const traced = await runSeed('again', (line) => lines.push(line))
+  const { status, stdout, stderr } = simulate('--seed', 'again', '--json')
+  assert.equal(status, 0, stderr)
+  const { fingerprint, counts } = JSON.parse(stdout)
+  assert.deepEqual({ fingerprint, counts }, { fingerprint: traced.fingerprint, counts: traced.counts })
+  assert.ok(lines.length > counts.calls)
+  assert.notEqual((await runSeed('another')).fingerprint, fingerprint)
+})
+
+test('a range of seeds needs a number to start from', () => {
+  const { status, stderr } = simulate('--seed', 'abc', '--seeds', '2')
+  assert.equal(status, 2)
+  assert.match(stderr, /--seed takes a whole number/)
+})
