@@ -1,9 +1,8 @@
-import { Command, CommanderError } from 'commander'
+import { CommanderError } from 'commander'
 import { type ErrorKind, kindOf, messageOf, systemCodeOf } from '../crypto/errors.ts'
-import manifest from '../package.json' with { type: 'json' }
 import { printable } from '../platform/terminal.ts'
-import { fileCommands } from './file-commands.ts'
-import { networkCommands } from './network-commands.ts'
+import { commandNames } from './command-groups.ts'
+import { buildProgram } from './program.ts'
 
 const exitCodes: Record<ErrorKind, number> = {
   failure: 1,
@@ -15,18 +14,9 @@ const exitCodes: Record<ErrorKind, number> = {
   conflict: 7,
 }
 
-const program = new Command('strew')
-  .description('Peer-to-peer storage on machines that you do not trust.')
-  .version(manifest.version)
-  // `get --version` is the command's own option.
-  .enablePositionalOptions()
-  .showHelpAfterError('Add --help to see how the command is used.')
-  .exitOverride()
-
 // Only the module of the command that runs is loaded. Help, and a name that is not known, need them all.
-const commands = { ...fileCommands, ...networkCommands }
-const wanted = Object.entries(commands).filter(([name]) => name === process.argv[2])
-for (const [, load] of wanted.length > 0 ? wanted : Object.entries(commands)) (await load()).register(program)
+const typed = process.argv[2] ?? ''
+const program = await buildProgram((name) => name === typed || !commandNames.includes(typed))
 
 // A reader that has seen enough, as `head` does, is no failure of ours.
 process.stdout.on('error', (error) => {

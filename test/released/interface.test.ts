@@ -1,7 +1,7 @@
+import { readFileSync } from 'node:fs'
+import { join } from 'node:path'
 import { test } from 'node:test'
-import { Command } from 'commander'
-import { fileCommands } from '../../cli/file-commands.ts'
-import { networkCommands } from '../../cli/network-commands.ts'
+import { buildProgram } from '../../cli/program.ts'
 import { Client } from '../../owner-client/client.ts'
 import * as library from '../../owner-client/index.ts'
 import { Vault } from '../../owner-client/vault.ts'
@@ -18,10 +18,16 @@ test('the library keeps every export and method that was released', () => {
 })
 
 test('the commands keep every name, argument and flag that was released', async () => {
-  const program = new Command('strew')
-  for (const load of Object.values({ ...fileCommands, ...networkCommands })) (await load()).register(program)
+  const released = readFileSync(join(import.meta.dirname, 'commands.txt'), 'utf8').split('\n')
+  // "takes N" says that N arguments are enough. That stays true of a command that comes to need fewer, while it has a
+  // place for each of the N.
+  const counts = ({ registeredArguments: all }, path) => {
+    const needed = all.filter(({ required }) => required).length
+    const lines = Array.from({ length: all.length - needed + 1 }, (_, more) => `${path} takes ${needed + more}`)
+    return lines.filter((line, more) => more === 0 || released.includes(line))
+  }
   const describe = (command, path) => [
-    `${path} takes ${command.registeredArguments.filter(({ required }) => required).length}`,
+    ...counts(command, path),
     ...command.options.flatMap((option) =>
       [option.short, option.long].filter(Boolean).map((flag) => `${path} ${flag}${option.required ? ' VALUE' : ''}`),
     ),
@@ -31,5 +37,5 @@ test('the commands keep every name, argument and flag that was released', async 
       .filter((child) => child.name() !== 'help')
       .flatMap((child) => describe(child, `${path} ${child.name()}`)),
   ]
-  pin('commands', describe(program, 'strew'))
+  pin('commands', describe(await buildProgram(), 'strew'))
 })
