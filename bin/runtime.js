@@ -33,6 +33,14 @@ export function node24() {
   process.exit(1)
 }
 
+/** The library runs in its caller's process, so it cannot start again under another Node as the command does. */
+export function checkNodeForLibrary() {
+  if (Number.parseInt(process.versions.node, 10) >= 24) return
+  const binary = packagedNode()
+  const advice = binary ? `Run your program with ${binary}, which was installed beside Strew.` : 'Install a newer Node.'
+  throw new Error(`Strew's library needs Node 24.15 or later, and this is Node ${process.versions.node}. ${advice}`)
+}
+
 /**
  * In a busy process V8 grows the young generation to 128 MB, and keeps it. Only a flag at start-up bounds that. Starting
  * again closes inherited descriptors such as /dev/fd/3, so it is only for the commands that run until they are stopped.

@@ -3,9 +3,13 @@ import { createHash } from 'node:crypto'
 import { existsSync, readFileSync, renameSync, writeFileSync } from 'node:fs'
 import { basename, dirname, join } from 'node:path'
 
-const compiler = join(import.meta.dirname, '../node_modules/assemblyscript/bin/asc.js')
+const assemblyScript = join(import.meta.dirname, '../node_modules/assemblyscript')
+const compiler = join(assemblyScript, 'bin/asc.js')
 const flags = ['-O3', '--runtime', 'stub', '--noAssert', '--importMemory', '--noExportMemory']
 const features = ['--enable', 'simd,relaxed-simd']
+
+/** The packages whose code is in the WebAssembly: the compiler links in parts of its standard library. */
+export const inWebAssembly = [assemblyScript]
 
 /** Compiles FOLDER/assembly/NAME.ts to WebAssembly, as base64 in FOLDER/NAME.generated.ts, unless that is current. */
 export function assemble(source: string): void {

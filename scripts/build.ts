@@ -1,39 +1,41 @@
 import { execFileSync } from 'node:child_process'
-import { rmSync } from 'node:fs'
+import { rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { build } from 'esbuild'
-import { assemble } from './assemble.ts'
+import { present } from '../crypto/errors.ts'
+import { assemble, inWebAssembly } from './assemble.ts'
 import { bundlePage } from './bundle-page.ts'
 import { bundleSimulator } from './bundle-simulator.ts'
+import { writeLibraryEntry, writeLibraryTypes } from './library-entry.ts'
+import { nodeBundle } from './node-bundle.ts'
+import { noticesFor, packagesIn } from './notices.ts'
 
 const root = join(import.meta.dirname, '..')
+const dist = join(root, 'dist')
 
 assemble(join(root, 'crypto/erasure/assembly/kernel.ts'))
 assemble(join(root, 'crypto/assembly/gear.ts'))
-await bundlePage(root)
+const inPage = await bundlePage(root)
 
-rmSync(join(root, 'dist'), { recursive: true, force: true })
-await build({
-  absWorkingDir: root,
-  entryPoints: ['cli/main.ts', 'cli/commands/simulate/worker.ts', 'owner-client/index.ts'],
-  outbase: '.',
-  outdir: 'dist',
-  chunkNames: 'chunks/[name]-[hash]',
-  bundle: true,
-  splitting: true,
-  format: 'esm',
-  platform: 'node',
-  target: 'node24',
-  external: ['koffi'],
-  // CommonJS dependencies call `require` for Node's own modules.
-  banner: {
-    js: "import { createRequire as requireFrom } from 'node:module'; const require = requireFrom(import.meta.url);",
-  },
-  logLevel: 'warning',
-})
+rmSync(dist, { recursive: true, force: true })
+const [{ metafile }, ...inSimulators] = await Promise.all([
+  build({
+    ...nodeBundle,
+    absWorkingDir: root,
+    entryPoints: ['cli/main.ts', 'cli/commands/simulate/worker.ts', 'owner-client/index.ts'],
+    outbase: '.',
+    outdir: 'dist',
+    chunkNames: 'chunks/[name]-[hash]',
+    splitting: true,
+    external: ['koffi'],
+  }),
+  bundleSimulator(join(dist, 'faults/quick.js'), false),
+  bundleSimulator(join(dist, 'faults/real.js'), true),
+])
+writeLibraryEntry(dist, present(metafile.outputs['dist/owner-client/index.js']).exports)
 
-await bundleSimulator(join(root, 'dist/faults/quick.js'), false)
-await bundleSimulator(join(root, 'dist/faults/real.js'), true)
+const bundled = [...packagesIn(metafile, root), ...inSimulators.flat(), ...inPage, ...inWebAssembly]
+writeFileSync(join(dist, 'THIRD-PARTY-NOTICES.txt'), noticesFor(bundled))
 
 if (process.argv.includes('--types')) {
   const tsc = join(root, 'node_modules', 'typescript', 'bin', 'tsc')
@@ -47,4 +49,5 @@ if (process.argv.includes('--types')) {
     'dist/types',
   ]
   execFileSync(process.execPath, [tsc, ...flags], { cwd: root, stdio: 'inherit' })
+  writeLibraryTypes(dist)
 }

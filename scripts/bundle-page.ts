@@ -1,20 +1,25 @@
 import { existsSync, readFileSync, renameSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { build } from 'esbuild'
+import { packagesIn } from './notices.ts'
 
 /** A comment that carries a bundled package's licence, as the licence asks. */
 function notice(root: string, name: string): string {
   return `/*! ${name}\n${readFileSync(join(root, 'node_modules', name, 'LICENSE'), 'utf8').replaceAll('*/', '* /')}*/`
 }
 
-/** Bundles the web console's script, style, font and icon as text in page.generated.ts, for the gateway to inline. */
-export async function bundlePage(root: string): Promise<void> {
+/**
+ * Bundles the web console's script, style, font and icon as text in page.generated.ts, for the gateway to inline.
+ * Returns the folders of the packages in it.
+ */
+export async function bundlePage(root: string): Promise<string[]> {
   const source = join(root, 'gateways/console/page')
-  const { outputFiles } = await build({
+  const { outputFiles, metafile } = await build({
     absWorkingDir: source,
     entryPoints: { script: 'main.tsx', style: 'styles/index.css' },
     outdir: '.',
     write: false,
+    metafile: true,
     bundle: true,
     minify: true,
     format: 'esm',
@@ -29,8 +34,10 @@ export async function bundlePage(root: string): Promise<void> {
   const bundle = JSON.stringify({ script: output('.js'), style: output('.css'), icon })
   const text = `// Bundled from page/.\nexport default ${bundle}\n`
   const target = `${source}.generated.ts`
-  if (existsSync(target) && readFileSync(target, 'utf8') === text) return
-  const draft = `${source}.${process.pid}.generated.ts`
-  writeFileSync(draft, text)
-  renameSync(draft, target)
+  if (!existsSync(target) || readFileSync(target, 'utf8') !== text) {
+    const draft = `${source}.${process.pid}.generated.ts`
+    writeFileSync(draft, text)
+    renameSync(draft, target)
+  }
+  return packagesIn(metafile, source)
 }

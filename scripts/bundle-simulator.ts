@@ -1,5 +1,8 @@
 import { dirname, join, relative, resolve } from 'node:path'
 import { build, type Plugin } from 'esbuild'
+import manifest from '../package.json' with { type: 'json' }
+import { nodeBundle } from './node-bundle.ts'
+import { packagesIn } from './notices.ts'
 
 const root = join(import.meta.dirname, '..')
 const standIns = join(root, 'simulations/faults/stand-ins')
@@ -17,8 +20,9 @@ function standInFor(path: string, importer: string, realCrypto: boolean): string
 /**
  * Bundles the fault simulator with the production code that it runs. In one file a dynamic import waits for no disk,
  * so it cannot change the order of events. The stand-ins go in here, and the product has no switch for them.
+ * Returns the folders of the packages in it.
  */
-export async function bundleSimulator(outfile: string, realCrypto: boolean, plugins: Plugin[] = []): Promise<void> {
+export async function bundleSimulator(outfile: string, realCrypto: boolean, plugins: Plugin[] = []): Promise<string[]> {
   const swap: Plugin = {
     name: 'stand-ins',
     setup({ onResolve }) {
@@ -28,16 +32,14 @@ export async function bundleSimulator(outfile: string, realCrypto: boolean, plug
       })
     },
   }
-  await build({
+  const { metafile } = await build({
+    ...nodeBundle,
     absWorkingDir: root,
     entryPoints: ['simulations/faults/run.ts'],
     outfile,
-    bundle: true,
-    packages: 'external',
-    format: 'esm',
-    platform: 'node',
-    target: 'node24',
+    // Only these are installed beside the package.
+    external: Object.keys(manifest.dependencies),
     plugins: [swap, ...plugins],
-    logLevel: 'warning',
   })
+  return packagesIn(metafile, root)
 }

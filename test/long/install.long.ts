@@ -61,8 +61,8 @@ test('in a fresh clone, npm start runs the demo on a file of the user, and leave
 test('Ctrl-C during the demo leaves nothing behind', async () => {
   const TMPDIR = fs.mkdtempSync(join(folder, 'tmp-'))
   const demo = spawn('node', ['bin/strew.js', 'demo'], { cwd: clone, env: { ...newcomer, TMPDIR }, detached: true })
-  for await (const chunk of demo.stdout.iterator({ destroyOnReturn: false }))
-    if (chunk.includes('quote accepted')) break
+  for await (const buffer of demo.stdout.iterator({ destroyOnReturn: false }))
+    if (buffer.includes('quote accepted')) break
   assert.ok(processesIn(TMPDIR).length > 3)
   process.kill(-demo.pid, 'SIGINT')
   assert.equal((await once(demo, 'exit'))[0], 130)
@@ -98,7 +98,9 @@ test("from a packed tarball, the README's commands and its library example work,
   } finally {
     await sh(commands.at(-1), project, env)
   }
-  const check = `"${join(clone, 'node_modules/.bin/tsc')}" --noEmit --strict --skipLibCheck --target esnext --module nodenext example.ts`
+  assert.match(await sh('strew simulate faults', project, env), /1 of 1 seeds passed/)
+  assert.ok(fs.existsSync(join(project, 'node_modules/strew/dist/THIRD-PARTY-NOTICES.txt')))
+  const check = `"${join(clone, 'node_modules/.bin/tsc')}" --noEmit --strict --target esnext --module nodenext example.ts`
   await sh(check, project)
   fs.appendFileSync(join(project, 'example.ts'), 'await vault.put(42, "a path is text")\n')
   await assert.rejects(sh(check, project), { stdout: /'number' is not assignable/ })
