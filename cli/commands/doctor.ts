@@ -16,10 +16,10 @@ function checkStanding({ name, running, faults, warnings, softwareTpms }: NodeSt
     running
       ? ok('peer', `${name} is running`)
       : warning('peer', `${name} is not running`, 'Start it: `strew node run`.'),
-    ...faults.map((fault) => failed('peer', fault, 'See "When a peer is refused" in docs/operating.md.')),
+    ...faults.map((fault) => failed('peer', fault, 'See "When a peer is refused" in docs/guide/operating.md.')),
     ...warnings.map((text) => warning('peer', text, 'See the checks of the authority and the peers below.')),
     ...(softwareTpms
-      ? [warning('policy', softwareTpmNotice, 'For real data, build a network as docs/operating.md describes.')]
+      ? [warning('policy', softwareTpmNotice, 'For real data, build a network as docs/guide/operating.md describes.')]
       : []),
   ]
 }

@@ -18,7 +18,7 @@ import { tagPieces } from '../../protocol/audit/tagging.ts'
 import { entryRecord } from '../../protocol/log/entry.ts'
 import { damageStripe, MiB, Scene } from '../support/audit-scene.ts'
 
-// The figures in docs/audits.md. Bytes are asserted. Times are only reported.
+// The figures in docs/reference/performance.md. Bytes are asserted. Times are only reported.
 
 const random = seededRandom('audit costs')
 let scene, id, piece

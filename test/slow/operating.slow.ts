@@ -10,14 +10,14 @@ import { provideNetworkTools } from '../support/debian.ts'
 import { eventually, strewWith } from '../support/devnet.ts'
 import { Namespace, withoutNamespaces } from '../support/namespaces.ts'
 
-const manual = readFileSync(join(import.meta.dirname, '../../docs/operating.md'), 'utf8')
+const manual = readFileSync(join(import.meta.dirname, '../../docs/guide/operating.md'), 'utf8')
 const passphrase = 'a passphrase for one test'
 
 /** The manual's command that starts with these words, with its example values replaced, and the file that it redirects. */
 function fromManual(start, values = {}) {
   const lines = manual.split('\n').map((line) => line.replace(/^sudo -u strew /, ''))
   const line = lines.find((candidate) => candidate.startsWith(`strew ${start}`))
-  assert.ok(line, `docs/operating.md has no command that starts with "strew ${start}"`)
+  assert.ok(line, `docs/guide/operating.md has no command that starts with "strew ${start}"`)
   const [command, file] = line.split(/ (?:<|>>?) /).map((part) => part.split(' ').map((word) => values[word] ?? word))
   return { args: command.slice(1), [line.includes(' < ') ? 'input' : 'output']: file?.[0] }
 }
