@@ -134,7 +134,7 @@ test('a peer frees nothing on a release that two key servers have not confirmed'
   assert.equal(stored(vault), 0)
 })
 
-test('rekey moves every version to the open epoch, and goes on where it was cut off', async () => {
+test('rekey leaves no version under the keys of a removed member, and goes on where it was cut off', async () => {
   const vault = await owner.createVault('rekeyed', light)
   const [large, small] = [random(18 * MiB), random(100)]
   const { version } = await vault.put('a', large)

@@ -96,7 +96,7 @@ test('with up to 4 pieces of each stripe corrupt, in any pattern, a read is righ
   await fc.assert(property, { seed: 3, numRuns: 25 })
 })
 
-test('with 5 pieces damaged on disk, a read fails and says which files are affected', async () => {
+test('with 5 pieces damaged on disk, a read gives no wrong bytes: it fails and says which files are affected', async () => {
   const [lost, sound] = [await vault.put('folder/lost', random(5000)), await vault.put('folder/sound', random(5000))]
   // A peer whose first row was taken has a second file, which the log does not name.
   const { id, holders } = vault.open.placement(lost.content[0].segment)

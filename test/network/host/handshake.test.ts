@@ -160,7 +160,7 @@ test('the handshake', async (t) => {
     await peer.host.stop()
   })
 
-  await t.test('refuses bad papers before it troubles the TPM', async () => {
+  await t.test('lets nobody join with bad papers, and refuses them before it troubles the TPM', async () => {
     const [key, other, user] = [newKey(), newKey(), newKey()]
     const certify = (identity, fields, signer) => network.certify(identity, network.shared, fields, signer)
     const foreign = (await testNetwork(t)).clientCredentials(key)

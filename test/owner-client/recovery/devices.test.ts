@@ -41,7 +41,7 @@ test('a user who owns nothing is recovered after every key server has been repla
   assert.deepEqual(await (await recovered(network, reader, { barOthers: true })).bar(), [vault.info.id])
 })
 
-test('only the root key gets the admission, and nobody else can replace it or sign a bar', async () => {
+test('a stolen device cannot come back: only the root key gets or replaces the admission, or signs a bar', async () => {
   await using network = await start()
   const [user, other] = [await admitted(network), await admitted(network)]
   const guest = guestOf(network)
@@ -64,7 +64,7 @@ test('only the root key gets the admission, and nobody else can replace it or si
   await assert.rejects(standingFor(guest, user, false), kind('unavailable'))
 })
 
-test('a bar holds at once in owned, shared and removed vaults, and closes their epochs', async () => {
+test('a barred device is refused at once in owned, shared and removed vaults, and their epochs close', async () => {
   await using network = await start()
   const [old, friend] = [await admitted(network), await admitted(network)]
   const vaults = [await old.createVault('own', small), await old.createVault('gone', small)]

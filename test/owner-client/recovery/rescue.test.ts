@@ -24,7 +24,7 @@ async function restartPeers() {
   for (const { name } of network.peers) await network.stop(name).then(() => network.start(name))
 }
 
-test('a reshare to other key servers that carries junk for the earlier keys is undone on the sixth day', async () => {
+test('a thief cannot destroy the keys: a reshare elsewhere with junk for them is undone on the sixth day', async () => {
   const theft = await (await Theft.begin(network)).steal()
   await theft.reshare({ earlier: [{ epoch: 1, key: random(32) }], avoid: theft.vault.info.keyServers })
   await assert.rejects(theft.newDevice().vault('v'), { kind: 'damaged', message: advice })
@@ -34,7 +34,7 @@ test('a reshare to other key servers that carries junk for the earlier keys is u
   await (await theft.check()).put('after', 'the rescue')
 })
 
-test('a garbled index is undone, also on a device that had read it', async () => {
+test('an index that a thief garbled is undone, also on a device that had read it', async () => {
   const theft = await (await Theft.begin(network)).steal()
   const [junk] = (await theft.vault.put('a', 'ransom note')).content
   const ranges = [{ offset: 0, to: { ...junk, length: 2000 } }]
@@ -61,7 +61,7 @@ test('a segment that an old version needs is not released at once, however long 
   await theft.log({ type: 'release', segments })
 })
 
-test('replaced shares and codewords serve the root key alone, and are erased after the delay or with approval', async () => {
+test('a thief cannot rescue: replaced shares and codewords serve the root key alone, until they are erased', async () => {
   const theft = await (await Theft.begin(network)).steal()
   const { laptop, open, vault, recoveryCode } = theft
   const { committee, epochs } = open.state
