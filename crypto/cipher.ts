@@ -23,12 +23,12 @@ function gcmEncrypt(key: Key, nonce: Uint8Array, plaintext: Uint8Array, associat
   return [ciphertext, cipher.getAuthTag()]
 }
 
-function gcmDecrypt(key: Key, nonce: Uint8Array, chunk: Uint8Array, associated?: Uint8Array): Buffer {
-  if (chunk.length < tagBytes) throw new DamagedError('encrypted data is cut short')
+function gcmDecrypt(key: Key, nonce: Uint8Array, message: Uint8Array, associated?: Uint8Array): Buffer {
+  if (message.length < tagBytes) throw new DamagedError('encrypted data is cut short')
   const decipher = createDecipheriv('aes-256-gcm', key, nonce, { authTagLength: tagBytes })
   if (associated) decipher.setAAD(associated)
-  decipher.setAuthTag(chunk.subarray(-tagBytes))
-  const plaintext = decipher.update(chunk.subarray(0, -tagBytes))
+  decipher.setAuthTag(message.subarray(-tagBytes))
+  const plaintext = decipher.update(message.subarray(0, -tagBytes))
   try {
     decipher.final()
   } catch {
@@ -37,13 +37,13 @@ function gcmDecrypt(key: Key, nonce: Uint8Array, chunk: Uint8Array, associated?:
   return plaintext
 }
 
-/** AES-256-GCM with the chunk's index as nonce: a key must never encrypt one index twice. Returns ciphertext and tag. */
+/** AES-256-GCM with the block's index as nonce: a key must never encrypt one index twice. Returns ciphertext and tag. */
 export function encryptBlock(key: Key, index: number, plaintext: Uint8Array): [Buffer, Buffer] {
   return gcmEncrypt(key, nonceOf(index), plaintext)
 }
 
-export function decryptBlock(key: Key, index: number, chunk: Uint8Array): Buffer {
-  return gcmDecrypt(key, nonceOf(index), chunk)
+export function decryptBlock(key: Key, index: number, block: Uint8Array): Buffer {
+  return gcmDecrypt(key, nonceOf(index), block)
 }
 
 export const slotOverheadBytes = nonceBytes + tagBytes

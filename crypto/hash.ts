@@ -40,9 +40,9 @@ export function hash(label: string, ...parts: Part[]): Uint8Array {
 }
 
 /** What `sha256sum` prints for these bytes. It has no label, so a protocol hashes it again under one. */
-export async function sha256Of(chunks: AsyncIterable<Uint8Array>): Promise<string> {
+export async function sha256Of(parts: AsyncIterable<Uint8Array>): Promise<string> {
   const sha256 = createHash('sha256')
-  for await (const chunk of chunks) sha256.update(chunk)
+  for await (const part of parts) sha256.update(part)
   return sha256.digest('hex')
 }
 

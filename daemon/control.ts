@@ -43,14 +43,14 @@ function socketIn(folder: string): { path: string } & Disposable {
 }
 
 async function readToEnd(socket: Socket): Promise<Uint8Array> {
-  const chunks: Buffer[] = []
+  const parts: Buffer[] = []
   let length = 0
-  for await (const chunk of socket.iterator({ destroyOnReturn: false })) {
-    length += chunk.length
+  for await (const part of socket.iterator({ destroyOnReturn: false })) {
+    length += part.length
     if (length > maxMessageBytes) throw new InvalidError(`a control message is over ${maxMessageBytes} bytes`)
-    chunks.push(chunk)
+    parts.push(part)
   }
-  return Buffer.concat(chunks)
+  return Buffer.concat(parts)
 }
 
 async function answer(socket: Socket, commands: ControlCommands): Promise<void> {

@@ -22,10 +22,10 @@ export interface Outgoing {
 
 const handedOver = new WeakSet<ArrayBufferLike>()
 
-/** Lets the transport free these chunks of an answer once they are sent. Nobody else may hold their memory. */
-export function handOver(chunks: readonly Uint8Array[]): readonly Uint8Array[] {
-  for (const { buffer, length } of chunks) if (length === buffer.byteLength) handedOver.add(buffer)
-  return chunks
+/** Lets the transport free these parts of an answer once they are sent. Nobody else may hold their memory. */
+export function handOver(parts: readonly Uint8Array[]): readonly Uint8Array[] {
+  for (const { buffer, length } of parts) if (length === buffer.byteLength) handedOver.add(buffer)
+  return parts
 }
 
 export const isHandedOver = (buffer: ArrayBufferLike) => handedOver.has(buffer)

@@ -9,7 +9,7 @@ import { Turns } from './turns.ts'
 export interface DiskFile {
   /** Fewer bytes come back only at the end of the file. */
   read(position: number, length: number): Promise<Uint8Array>
-  write(position: number, chunks: readonly Uint8Array[]): Promise<void>
+  write(position: number, parts: readonly Uint8Array[]): Promise<void>
   sync(): Promise<void>
   close(): Promise<void>
 }
@@ -58,12 +58,12 @@ async function openFile(path: string, flags: string): Promise<DiskFile> {
       }
       return buffer.subarray(0, filled)
     },
-    async write(position, chunks) {
+    async write(position, parts) {
       // A disk that is nearly full takes part of a write and reports no error until the next one.
-      let done = (await handle.writev(chunks, position)).bytesWritten
-      const length = totalLength(chunks)
+      let done = (await handle.writev(parts, position)).bytesWritten
+      const length = totalLength(parts)
       while (done < length)
-        done += (await handle.write(Buffer.concat(chunks), done, length - done, position + done)).bytesWritten
+        done += (await handle.write(Buffer.concat(parts), done, length - done, position + done)).bytesWritten
     },
     sync: () => handle.datasync(),
     close: () => handle.close(),

@@ -75,13 +75,13 @@ export function decodeText(bytes: Uint8Array, what: string, { anyCodePage = fals
 /** Reads a file, a pipe or, for `-`, standard input. `what` names it in errors: "the invitation". */
 export async function readTextFile(path: string, what: string, options: TextOptions = {}): Promise<string> {
   const { maxBytes = maxTextFileBytes } = options
-  const chunks: Buffer[] = []
+  const parts: Buffer[] = []
   let length = 0
   try {
-    for await (const chunk of path === '-' ? process.stdin : createReadStream(path)) {
-      length += chunk.length
+    for await (const part of path === '-' ? process.stdin : createReadStream(path)) {
+      length += part.length
       if (length > maxBytes) break
-      chunks.push(chunk)
+      parts.push(part)
     }
   } catch (error) {
     const code = systemCodeOf(error)
@@ -89,5 +89,5 @@ export async function readTextFile(path: string, what: string, options: TextOpti
     throw new InvalidError(`cannot read ${what}: ${code === 'EISDIR' ? `${path} is a folder` : messageOf(error)}`)
   }
   if (length > maxBytes) throw new InvalidError(`${path} is over ${formatSize(maxBytes)}, too large to be ${what}`)
-  return decodeText(Buffer.concat(chunks), `${what} ${path}`, options)
+  return decodeText(Buffer.concat(parts), `${what} ${path}`, options)
 }

@@ -15,7 +15,7 @@ export const nvAttributes = {
 }
 
 /** Small enough for the transfer buffer of any PC TPM. */
-const chunkBytes = 512
+const partBytes = 512
 
 /** A TPMS_NV_PUBLIC with no policy. */
 export function nvArea(index: number, attributes: number, sizeBytes: number): Buffer {
@@ -32,10 +32,10 @@ export async function describeNv(esys: Esys, handle: Handle) {
 }
 
 export async function readNv(esys: Esys, handle: Handle, sizeBytes: number): Promise<Buffer> {
-  const chunks = []
-  for (let at = 0; at < sizeBytes; at += chunkBytes) {
-    const args = [handle, handle, ...sessions(password), Math.min(chunkBytes, sizeBytes - at), at]
-    chunks.push((await esys.read('NV_Read', args, 'TPM2B_MAX_NV_BUFFER')).sized())
+  const parts = []
+  for (let at = 0; at < sizeBytes; at += partBytes) {
+    const args = [handle, handle, ...sessions(password), Math.min(partBytes, sizeBytes - at), at]
+    parts.push((await esys.read('NV_Read', args, 'TPM2B_MAX_NV_BUFFER')).sized())
   }
-  return join(...chunks)
+  return join(...parts)
 }

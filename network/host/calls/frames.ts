@@ -9,7 +9,7 @@ export const frameKinds = { request: 1, answer: 2, cancel: 3, failure: 4 } as co
 const headerBytes = 13
 /** With yamux's header of 12 bytes, a slice fills four Noise messages exactly. */
 const sliceBytes = 4 * 65_519 - 12
-/** Each chunk costs a call to the cipher, so short frames are joined into one. */
+/** Each part costs a call to the cipher, so short frames are joined into one. */
 const maxJoinedBytes = 16 * 1024
 
 export const noMessage: Outgoing = { head: new Uint8Array(0), body: [] }
@@ -40,8 +40,8 @@ export function encodeFrame(kind: number, id: number, message: Outgoing): Uint8A
   header.writeUInt32BE(id, 1)
   header.writeUInt32BE(message.head.length, 5)
   header.writeUInt32BE(size - message.head.length, 9)
-  const chunks = [header, message.head, ...message.body].filter((chunk) => chunk.length > 0)
-  return size <= maxJoinedBytes ? [Buffer.concat(chunks)] : chunks
+  const parts = [header, message.head, ...message.body].filter((part) => part.length > 0)
+  return size <= maxJoinedBytes ? [Buffer.concat(parts)] : parts
 }
 
 function decodeHeader(bytes: Buffer): Header {
@@ -67,7 +67,7 @@ interface Filling {
 
 type Steps = Generator<Filling | 'wait', never, void>
 
-/** Cuts a stream into frames. Each byte is copied once, from the chunk that it was decrypted into to its message. */
+/** Cuts a stream into frames. Each byte is copied once, from the part that it was decrypted into to its message. */
 export class FrameReader {
   readonly #stream: Stream
   readonly #sink: FrameSink
@@ -83,7 +83,7 @@ export class FrameReader {
     this.#sink = sink
     this.#steps = this.#frames(preamble)
     stream.addEventListener('message', ({ data }: StreamMessageEvent) => {
-      for (const chunk of data instanceof Uint8Array ? [data] : data) this.#unread.push(chunk)
+      for (const part of data instanceof Uint8Array ? [data] : data) this.#unread.push(part)
       this.retry()
     })
   }
@@ -138,14 +138,14 @@ export class FrameReader {
 
   #fill(step: Filling): boolean {
     while (step.filled < step.length) {
-      const chunk = this.#unread.shift()
-      if (!chunk) return false
-      const taken = Math.min(chunk.length, step.length - step.filled)
-      step.target?.set(taken < chunk.length ? chunk.subarray(0, taken) : chunk, step.filled)
+      const part = this.#unread.shift()
+      if (!part) return false
+      const taken = Math.min(part.length, step.length - step.filled)
+      step.target?.set(taken < part.length ? part.subarray(0, taken) : part, step.filled)
       step.filled += taken
-      if (taken < chunk.length) this.#unread.unshift(chunk.subarray(taken))
+      if (taken < part.length) this.#unread.unshift(part.subarray(taken))
       // Only a whole buffer is known to hold nothing of another stream's.
-      else if (taken === chunk.buffer.byteLength) free([chunk])
+      else if (taken === part.buffer.byteLength) free([part])
     }
     return true
   }
@@ -180,8 +180,8 @@ export class FrameWriter {
     this.#schedule()
   }
 
-  send(chunks: Uint8Array[], done: () => void = () => {}): Sending {
-    const sending = { rest: Uint8ArrayList.fromUint8Arrays(chunks), done, begun: false }
+  send(parts: Uint8Array[], done: () => void = () => {}): Sending {
+    const sending = { rest: Uint8ArrayList.fromUint8Arrays(parts), done, begun: false }
     this.#queue.add(sending)
     this.#schedule()
     return sending

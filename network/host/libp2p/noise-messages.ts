@@ -10,7 +10,7 @@ import { isHandedOver } from '../../transport.ts'
 
 const lengthBytes = 2
 const maxPlaintextBytes = 65_519
-/** A part of one byte keeps its whole chunk in memory, so more than this many are joined. */
+/** A part of one byte keeps its whole slice in memory, so more than this many are joined. */
 const maxParts = 64
 
 type Bytes = Uint8Array | Uint8ArrayList
@@ -23,44 +23,44 @@ interface NoiseStream {
   decrypt(data: Bytes): Bytes
 }
 
-const chunksOf = (data: Bytes): Iterable<Uint8Array> => (data instanceof Uint8Array ? [data] : data)
+const slicesOf = (data: Bytes): Iterable<Uint8Array> => (data instanceof Uint8Array ? [data] : data)
 
 function socketOf(connection: MessageStream): Socket | undefined {
   return 'socket' in connection && connection.socket instanceof Socket ? connection.socket : undefined
 }
 
-/** Cuts chunks into messages, each behind its length, and decrypts them where they lie. */
+/** Cuts slices into messages, each behind its length, and decrypts them where they lie. */
 export class MessageReader {
   readonly #decrypt: (ciphertext: Bytes) => Bytes
-  readonly #ownsChunks: boolean
+  readonly #ownsSlices: boolean
   #parts: Uint8Array[] = []
-  /** Chunks whose last bytes are in `#parts`. */
+  /** Slices whose last bytes are in `#parts`. */
   #held: Uint8Array[] = []
   #lengthRead = 0
   #length = 0
   #missingBytes = 0
 
-  constructor(decrypt: (ciphertext: Bytes) => Bytes, ownsChunks: boolean) {
+  constructor(decrypt: (ciphertext: Bytes) => Bytes, ownsSlices: boolean) {
     this.#decrypt = decrypt
-    this.#ownsChunks = ownsChunks
+    this.#ownsSlices = ownsSlices
   }
 
   /** The plaintext of the messages that `data` completes. */
   read(data: Bytes): Uint8ArrayList {
     const plaintext = new Uint8ArrayList()
-    for (const chunk of chunksOf(data)) {
-      for (let at = 0; at < chunk.length; ) {
+    for (const slice of slicesOf(data)) {
+      for (let at = 0; at < slice.length; ) {
         if (this.#lengthRead < lengthBytes) {
-          this.#length = this.#missingBytes = (this.#length << 8) | (chunk[at++] as number)
+          this.#length = this.#missingBytes = (this.#length << 8) | (slice[at++] as number)
           if (++this.#lengthRead < lengthBytes) continue
         }
-        const taken = Math.min(this.#missingBytes, chunk.length - at)
-        if (taken > 0) this.#parts.push(chunk.subarray(at, at + taken))
+        const taken = Math.min(this.#missingBytes, slice.length - at)
+        if (taken > 0) this.#parts.push(slice.subarray(at, at + taken))
         at += taken
         this.#missingBytes -= taken
         if (this.#missingBytes === 0) this.#finish(plaintext)
       }
-      if (this.#ownsChunks && chunk.length === chunk.buffer.byteLength) this.#held.push(chunk)
+      if (this.#ownsSlices && slice.length === slice.buffer.byteLength) this.#held.push(slice)
       const isScattered = this.#parts.length > maxParts
       if (isScattered) this.#parts = [Buffer.concat(this.#parts)]
       if (isScattered || this.#parts.length === 0) free(this.#held.splice(0))
@@ -90,16 +90,16 @@ export function writeMessages(data: Bytes, encrypt: (plaintext: Bytes) => Bytes)
     parts = []
     length = 0
   }
-  for (const chunk of chunksOf(data)) {
-    for (let at = 0; at < chunk.length; ) {
-      const taken = Math.min(maxPlaintextBytes - length, chunk.length - at)
-      parts.push(taken === chunk.length ? chunk : chunk.subarray(at, at + taken))
+  for (const slice of slicesOf(data)) {
+    for (let at = 0; at < slice.length; ) {
+      const taken = Math.min(maxPlaintextBytes - length, slice.length - at)
+      parts.push(taken === slice.length ? slice : slice.subarray(at, at + taken))
       at += taken
       length += taken
       if (length === maxPlaintextBytes) finish()
     }
-    if (chunk.byteOffset + chunk.length === chunk.buffer.byteLength && isHandedOver(chunk.buffer)) {
-      spent.push(new Uint8Array(chunk.buffer))
+    if (slice.byteOffset + slice.length === slice.buffer.byteLength && isHandedOver(slice.buffer)) {
+      spent.push(new Uint8Array(slice.buffer))
     }
   }
   if (length > 0) finish()
@@ -133,11 +133,11 @@ export function gatherWrites(connection: MessageStream): void {
       socket.cork()
       queueMicrotask(uncork)
     }
-    const chunks = [...data]
+    const slices = [...data]
     let canSendMore = true
-    for (const [i, chunk] of chunks.entries()) {
-      // Noise made each chunk for this write alone.
-      canSendMore = i < chunks.length - 1 ? socket.write(chunk) : socket.write(chunk, () => free(chunks))
+    for (const [i, slice] of slices.entries()) {
+      // Noise made each slice for this write alone.
+      canSendMore = i < slices.length - 1 ? socket.write(slice) : socket.write(slice, () => free(slices))
     }
     return { sentBytes: data.length, canSendMore }
   }

@@ -10,7 +10,7 @@ import { timed } from '../results.ts'
 // The baseline W: one Noise and yamux stream between two processes, with libp2p's default settings.
 
 const protocol = '/bench/sink/1'
-const chunkBytes = 2 ** 20
+const bufferBytes = 2 ** 20
 
 const startNode = (listen: string[]) =>
   createLibp2p({ addresses: { listen }, transports: [tcp()], connectionEncrypters: [noise()], streamMuxers: [yamux()] })
@@ -19,7 +19,7 @@ export async function receive(): Promise<void> {
   const node = await startNode(['/ip4/127.0.0.1/tcp/0'])
   await node.handle(protocol, async (stream) => {
     let bytes = 0
-    for await (const chunk of stream) bytes += chunk.byteLength
+    for await (const buffer of stream) bytes += buffer.byteLength
     stream.send(Buffer.from(String(bytes)))
     await stream.close()
   })
@@ -29,10 +29,10 @@ export async function receive(): Promise<void> {
 export async function send(address = '', size = ''): Promise<void> {
   const node = await startNode([])
   const stream = await node.dialProtocol(multiaddr(address), protocol)
-  const chunk = systemRandom(chunkBytes)
+  const buffer = systemRandom(bufferBytes)
   const seconds = await timed(async () => {
-    for (let left = Number(size); left > 0; left -= chunkBytes) {
-      if (!stream.send(chunk.subarray(0, left))) await once(stream, 'drain')
+    for (let left = Number(size); left > 0; left -= bufferBytes) {
+      if (!stream.send(buffer.subarray(0, left))) await once(stream, 'drain')
     }
     await stream.close()
     const answer = Buffer.concat(await Array.fromAsync(stream, (part) => part.subarray())).toString()

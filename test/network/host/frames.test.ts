@@ -40,14 +40,14 @@ class FakeStream extends EventTarget {
   }
 }
 
-function read(chunks) {
+function read(parts) {
   const [stream, frames, failures] = [new FakeStream(), [], []]
   new FrameReader(stream, {
     admit: ({ id }) => (id % 5 === 0 ? 'skip' : 'keep'),
     receive: ({ id }, { head, body }) => frames.push([id, Uint8Array.from(head), Uint8Array.from(body)]),
     fail: (error) => failures.push(error),
   })
-  for (const chunk of chunks) stream.feed(chunk)
+  for (const part of parts) stream.feed(part)
   return { stream, frames, failures }
 }
 
@@ -57,11 +57,11 @@ test('frames come out whole however the stream cuts them', async () => {
   const frames = fc.array(fc.tuple(fc.nat(2 ** 32 - 1), fc.uint8Array(), fc.uint8Array()))
   const property = fc.property(frames, fc.infiniteStream(fc.integer({ min: 1, max: 40 })), (sent, lengths) => {
     const bytes = Buffer.concat(sent.flatMap(([id, head, body]) => encodeFrame(1, id, { head, body: [body] })))
-    const chunks = []
-    for (let at = 0; at < bytes.length; at += chunks.at(-1).length)
-      chunks.push(bytes.subarray(at, at + lengths.next().value))
+    const parts = []
+    for (let at = 0; at < bytes.length; at += parts.at(-1).length)
+      parts.push(bytes.subarray(at, at + lengths.next().value))
     assert.deepEqual(
-      read(chunks).frames,
+      read(parts).frames,
       sent.filter(([id]) => id % 5 !== 0),
     )
   })

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict'
 import { test } from 'node:test'
 import fc from 'fast-check'
 import { Uint8ArrayList } from 'uint8arraylist'
-import { decryptChunk, encryptChunk } from '../../../crypto/cipher.ts'
+import { decryptBlock, encryptBlock } from '../../../crypto/cipher.ts'
 import { DamagedError } from '../../../crypto/errors.ts'
 import { seededRandom } from '../../../crypto/random.ts'
 import { MessageReader, writeMessages } from '../../../network/host/libp2p/noise-messages.ts'
@@ -15,17 +15,17 @@ const bytesOf = (length) => Uint8Array.from(seededRandom(key)(length))
 function ciphers() {
   let [sent, received] = [0, 0]
   return {
-    encrypt: (plaintext) => new Uint8ArrayList(...encryptChunk(key, sent++, plaintext.subarray())),
-    decrypt: (ciphertext) => decryptChunk(key, received++, ciphertext.subarray()),
+    encrypt: (plaintext) => new Uint8ArrayList(...encryptBlock(key, sent++, plaintext.subarray())),
+    decrypt: (ciphertext) => decryptBlock(key, received++, ciphertext.subarray()),
   }
 }
 
 /** Copies of the parts of `bytes`, each with its own memory, as a socket gives them. */
 function cut(bytes, lengths) {
-  const chunks = []
-  for (let at = 0, i = 0; at < bytes.length; at += chunks.at(-1).length)
-    chunks.push(Uint8Array.from(bytes.subarray(at, at + lengths[i++ % lengths.length])))
-  return chunks
+  const slices = []
+  for (let at = 0, i = 0; at < bytes.length; at += slices.at(-1).length)
+    slices.push(Uint8Array.from(bytes.subarray(at, at + lengths[i++ % lengths.length])))
+  return slices
 }
 
 const length = fc.oneof(fc.integer({ min: 1, max: 70_000 }), fc.constantFrom(1, 2, 65_519, 65_520, 65_536, 65_537))
@@ -37,26 +37,26 @@ test('Noise messages give back what was written, wherever the socket cuts them',
       const texts = writes.map((bytes) => new Uint8ArrayList(bytesOf(bytes), bytesOf(bytes)))
       const wire = Buffer.concat(texts.map((text) => writeMessages(text, encrypt).subarray()))
       const reader = new MessageReader(decrypt, true)
-      const chunks = cut(wire, [...cuts, 30_000])
-      const read = chunks.map((chunk) => reader.read(chunk))
+      const slices = cut(wire, [...cuts, 30_000])
+      const read = slices.map((slice) => reader.read(slice))
       same(new Uint8ArrayList(...read).subarray(), new Uint8ArrayList(...texts).subarray())
       assert.ok(
-        chunks.every((chunk) => chunk.length < 4096),
-        'each long chunk is freed',
+        slices.every((slice) => slice.length < 4096),
+        'each long slice is freed',
       )
     }),
     { seed: 1, numRuns: 40 },
   )
 })
 
-test('a message that comes byte by byte does not keep a chunk for each', () => {
+test('a message that comes byte by byte does not keep a slice for each', () => {
   const { encrypt, decrypt } = ciphers()
   const text = bytesOf(5000)
   const reader = new MessageReader((ciphertext) => {
     assert.ok([...ciphertext].length < 100)
     return decrypt(ciphertext)
   }, true)
-  const read = cut(writeMessages(text, encrypt).subarray(), [1]).map((chunk) => reader.read(chunk))
+  const read = cut(writeMessages(text, encrypt).subarray(), [1]).map((slice) => reader.read(slice))
   same(read.at(-1).subarray(), text)
 })
 

@@ -12,9 +12,9 @@ test('someone on the path reads nothing of a call, and a bit that they flip neve
   let flipNext = false
   const tap = createServer((near) => {
     const far = connect(port, '127.0.0.1')
-    near.on('data', (chunk) => {
-      if (flipNext && chunk.length > 1000) {
-        chunk[500] ^= 1
+    near.on('data', (part) => {
+      if (flipNext && part.length > 1000) {
+        part[500] ^= 1
         flipNext = false
       }
     })
@@ -22,7 +22,7 @@ test('someone on the path reads nothing of a call, and a bit that they flip neve
       [near, far],
       [far, near],
     ]) {
-      from.on('data', (chunk) => overheard.push(chunk)).pipe(to)
+      from.on('data', (part) => overheard.push(part)).pipe(to)
       from.on('error', () => from.destroy()).on('close', () => to.destroy())
     }
   })

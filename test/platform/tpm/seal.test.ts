@@ -163,7 +163,7 @@ test('the secret never crosses to or from the TPM in the clear', async (t) => {
   for (const suffix of ['', '.ctrl']) {
     const tap = createServer((near) => {
       const far = connect(join(machine.folder, `socket${suffix}`))
-      for (const side of [near, far]) side.on('data', (chunk) => traffic.push(chunk)).on('error', () => side.destroy())
+      for (const side of [near, far]) side.on('data', (part) => traffic.push(part)).on('error', () => side.destroy())
       near.pipe(far).pipe(near)
     })
     await once(tap.listen(join(machine.root, `tap${suffix}`)), 'listening')
