@@ -5,7 +5,7 @@ import { DeniedError, InvalidError, messageOf, present, UnavailableError } from 
 import { peerIdOf, peerIdSchema } from '../../crypto/ids.ts'
 import type { Database } from '../../platform/database.ts'
 import { CallTransport } from './calls/call-transport.ts'
-import type { Relays } from './connections/circuits.ts'
+import type { Circuits } from './connections/circuits.ts'
 import { Control } from './connections/control.ts'
 import { type Core, Dialer } from './connections/dialer.ts'
 import { Session } from './connections/session.ts'
@@ -118,8 +118,8 @@ async function startServices(options: HostOptions, started: Started): Promise<Om
   const { core, control, store, events, undo } = started
   const { own, book, sessions, stopped } = core
   const dialer = new Dialer(core)
-  // A client that needs neither the DHT nor a relay never loads them.
-  const lazily = <Part extends Dht | Relays>(begin: () => Promise<Part>) => {
+  // A client that needs neither the DHT nor a circuit never loads them.
+  const lazily = <Part extends Dht | Circuits>(begin: () => Promise<Part>) => {
     let part: Promise<Part> | undefined
     undo.push(async () => (await part?.catch(ignore))?.stop())
     return async () => {
@@ -129,14 +129,14 @@ async function startServices(options: HostOptions, started: Started): Promise<Om
     }
   }
   const dht = lazily(async () => (await import('./discovery/dht.ts')).Dht.start(core, dialer, store))
-  const relays = lazily(async () =>
-    (await import('./connections/circuits.ts')).Relays.start(core, options.behindNat ?? false),
+  const circuits = lazily(async () =>
+    (await import('./connections/circuits.ts')).Circuits.start(core, options.behindNat ?? false),
   )
   undo.push(() => {
     sessions.endAll(stopped.reason)
     book.save()
   })
-  dialer.prepareRelay = relays
+  dialer.prepareCircuits = circuits
   const finder = new Finder(core, dialer, control, dht)
   const directory = new PeerDirectory(core, { dialer, control, finder, store, dht })
   await control.serve()
@@ -150,7 +150,7 @@ async function startServices(options: HostOptions, started: Started): Promise<Om
   }
   if (own.isPeer) {
     const { Neighbourhood } = await import('./discovery/neighbourhood.ts')
-    const parts = { dialer, control, finder, directory, options, dht: await dht(), relays: await relays() }
+    const parts = { dialer, control, finder, directory, options, dht: await dht(), circuits: await circuits() }
     neighbourhood = new Neighbourhood(core, parts)
     await listen(core, options)
     neighbourhood.refreshAddresses()

@@ -46,7 +46,7 @@ export interface HostOptions {
   listen?: readonly string[]
   /** What to tell others in place of the addresses listened on: a DNS name, or a forwarded port. */
   announceAddresses?: readonly string[]
-  /** For a peer that others cannot dial. It stays connected to a few peers, and they relay connections to it. */
+  /** For a peer that others cannot dial. It stays connected to a few peers, and they carry circuits to it. */
   behindNat?: boolean
   /** TCP by default. */
   transports?: Transports

@@ -8,16 +8,16 @@ import { ignore } from '../waiting.ts'
 import { type Core, circuit } from './dialer.ts'
 import type { Session } from './session.ts'
 
-const wantedRelays = 2
+const wantedCarriers = 2
 const maxReservations = 64
 const maxCircuitsPerConnection = 256
 
 /** Members of libp2p's classes that its interfaces leave out. */
-interface RelayTransport {
-  reservationStore: { addRelay(relay: Libp2pId, type: 'configured'): Promise<unknown> }
+interface CircuitTransport {
+  reservationStore: { addRelay(carrier: Libp2pId, type: 'configured'): Promise<unknown> }
 }
 
-interface RelayServer {
+interface CircuitServer {
   reservations: { has(peer: Libp2pId): boolean }
   handleConnect(hop: { stream: { unwrap(): unknown } }, options: AbortOptions): Promise<void>
   stopHop(stop: unknown, options: AbortOptions): Promise<unknown>
@@ -48,10 +48,10 @@ function forward(from: Stream, to: Stream): void {
 }
 
 /**
- * libp2p's relay keeps a copy of every byte that it has passed on until the circuit closes, and has no backpressure.
+ * libp2p's circuit server keeps a copy of every byte that it has passed on until the circuit closes, and has no backpressure.
  * So it only sets circuits up, and is then given empty streams to join. Both halves of a circuit share `options`.
  */
-function takeOverForwarding(server: RelayServer): void {
+function takeOverForwarding(server: CircuitServer): void {
   const [handleConnect, stopHop] = [server.handleConnect.bind(server), server.stopHop.bind(server)]
   const destinations = new WeakMap<AbortOptions, Stream>()
   const empty = () => ({ source: [], sink: async () => {}, abort: ignore })
@@ -74,13 +74,16 @@ function takeOverForwarding(server: RelayServer): void {
   }
 }
 
-/** Circuit relay. Every host can dial through a relay, every reachable peer is one, and a peer behind NAT uses two. */
-export class Relays {
+/**
+ * A circuit reaches a peer behind NAT through another peer, its carrier (libp2p's "circuit relay"). Every host can dial
+ * through a carrier, every reachable peer is one, and a peer behind NAT uses two.
+ */
+export class Circuits {
   onChange: () => void = ignore
   readonly #core: Core
   readonly #behindNat: boolean
-  readonly #transport: RelayTransport
-  readonly #server: RelayServer | undefined
+  readonly #transport: CircuitTransport
+  readonly #server: CircuitServer | undefined
   readonly #reserved = new Set<Session>()
   #reserving: Promise<void> = Promise.resolve()
 
@@ -90,7 +93,7 @@ export class Relays {
     this.#behindNat = behindNat
     const transport = circuitRelayTransport({ maxInboundStopStreams: maxCircuitsPerConnection })(components)
     components.transportManager.add(transport)
-    this.#transport = transport as typeof transport & RelayTransport
+    this.#transport = transport as typeof transport & CircuitTransport
     if (core.own.isPeer && !behindNat) {
       // Only attested hosts can open a stream, so circuits need no limit on time or bytes.
       const server = circuitRelayServer({
@@ -98,7 +101,7 @@ export class Relays {
         maxInboundHopStreams: maxCircuitsPerConnection,
         maxOutboundStopStreams: maxCircuitsPerConnection,
       })(components)
-      this.#server = server as typeof server & RelayServer
+      this.#server = server as typeof server & CircuitServer
       takeOverForwarding(this.#server)
     }
     if (!behindNat) return
@@ -110,10 +113,10 @@ export class Relays {
     })
   }
 
-  static async start(core: Core, behindNat: boolean): Promise<Relays> {
-    const relays = new Relays(core, behindNat)
-    await start(relays.#transport, relays.#server)
-    return relays
+  static async start(core: Core, behindNat: boolean): Promise<Circuits> {
+    const circuits = new Circuits(core, behindNat)
+    await start(circuits.#transport, circuits.#server)
+    return circuits
   }
 
   async stop(): Promise<void> {
@@ -121,7 +124,7 @@ export class Relays {
     await stop(this.#server, this.#transport)
   }
 
-  /** Whether `peer` is a relay of this peer, or relies on it as one. */
+  /** Whether `peer` is a carrier of this peer, or relies on it as one. */
   involves(peer: PeerId): boolean {
     return (
       [...this.#reserved].some(({ id }) => id === peer) ||
@@ -152,7 +155,7 @@ export class Relays {
       .withPeers()
       .filter(({ id, connection }) => connection.direct && !book.routesTo(id).some((route) => route.endsWith(circuit)))
     for (const session of sample(own.random, candidates, Infinity)) {
-      if (this.#reserved.size >= wantedRelays || stopped.aborted) return
+      if (this.#reserved.size >= wantedCarriers || stopped.aborted) return
       if (this.involves(session.id) || !session.usable || !(await reserve(session.id)) || !session.usable) continue
       this.#reserved.add(session)
       this.onChange()

@@ -183,7 +183,7 @@ export class Control {
       if (response.type === 'ahead') own.policies.adopt(response.policy)
       if (response.type !== 'shown' || policy.number !== own.policy.number) continue
       const now = own.checkPapers(response.papers, session.id, policy)
-      if (now.account !== party.account) throw new DeniedError('its papers are not those that it connected with')
+      if (now.tenant !== party.tenant) throw new DeniedError('its papers are not those that it connected with')
       const state = own.checkShowing(now, response, nonce, policy)
       const changed = state !== session.proven.state
       session.proven = { ...session.proven, party: now, papers: response.papers, state, policy }

@@ -31,7 +31,7 @@ function firstError(error: unknown): StrewError {
 export class Dialer {
   /** Looks for a peer's newest announcement. */
   locate: (peer: PeerId) => Promise<void> = async () => {}
-  prepareRelay: () => Promise<unknown> = async () => {}
+  prepareCircuits: () => Promise<unknown> = async () => {}
   readonly #core: Core
   readonly #dials = new SharedWork<string, Outcome>()
   readonly #awaited = new Map<PeerId, Set<(session: Session) => void>>()
@@ -67,7 +67,7 @@ export class Dialer {
     })
   }
 
-  /** Tries for a direct connection beside a relayed one. */
+  /** Tries for a direct connection beside a circuit. */
   async goDirect(peer: PeerId): Promise<void> {
     const direct = this.#core.book.routesTo(peer).filter((route) => !route.endsWith(circuit))
     await this.#dialRoutes(peer, direct)
@@ -111,7 +111,7 @@ export class Dialer {
 
   async #dial(peer: PeerId, route: string): Promise<Outcome> {
     const { node, sessions, stopped } = this.#core
-    if (route.endsWith(circuit)) await this.#connectToRelay(route.slice(0, -circuit.length))
+    if (route.endsWith(circuit)) await this.#connectToCarrier(route.slice(0, -circuit.length))
     try {
       const session = sessions.on(await node.dial(`${route}/p2p/${peer}`, stopped))
       if (!session) throw new ConnectionLostError()
@@ -122,11 +122,11 @@ export class Dialer {
     }
   }
 
-  async #connectToRelay(address: string): Promise<void> {
+  async #connectToCarrier(address: string): Promise<void> {
     const { book, own, sessions } = this.#core
     const { peer, route } = splitAddress(address)
     if (peer === own.id) throw new UnavailableError('it has lost its connection to this relay')
-    await this.prepareRelay()
+    await this.prepareCircuits()
     if (sessions.best(peer)?.connection.direct) return
     const direct = [...new Set([route, ...book.routesTo(peer)])].filter((other) => !other.includes(circuit))
     const outcome = await this.#dialRoutes(peer, direct).catch(firstError)

@@ -65,7 +65,7 @@ export class Session {
     return [...this.#outgoing].flatMap(([service, calls]) => (calls instanceof Promise || calls.busy ? [service] : []))
   }
 
-  /** Whether anything but the control service is at work, the DHT and relayed connections included. */
+  /** Whether anything but the control service is at work, the DHT and circuits included. */
   get working(): boolean {
     const serving = [...this.#incoming].flatMap(([calls, service]) => (calls.busy ? [service] : []))
     return (

@@ -11,7 +11,8 @@ import { controlService, type Session } from './session.ts'
 
 export const maxSessionsOf = { peer: 16, client: 128, guest: 32 }
 
-interface Account {
+/** What connections are rationed by: a peer, a user, or the guests of one invitation or user. */
+interface Tenant {
   sessions: Set<Session>
   /** The control service has an allowance of its own, so that a challenge never waits behind bulk data. */
   allowances: { bulk: Allowance; control: Allowance }
@@ -25,7 +26,7 @@ export class Sessions {
   readonly #clock: Clock
   readonly #byConnection = new Map<Connection, Session>()
   readonly #byId = new Map<PeerId, Session[]>()
-  readonly #accounts = new Map<string, Account>()
+  readonly #tenants = new Map<string, Tenant>()
 
   constructor(book: AddressBook, clock: Clock) {
     this.#book = book
@@ -46,7 +47,7 @@ export class Sessions {
     return (this.#byId.get(id) ?? []).filter(({ usable }) => usable)
   }
 
-  /** A direct connection before a relayed one, and the newest: an older one may predate the peer's restart. */
+  /** A direct connection before a circuit, and the newest: an older one may predate the peer's restart. */
   best(id: PeerId): Session | undefined {
     const usable = this.with(id)
     return usable.findLast(({ connection }) => connection.direct) ?? usable.at(-1)
@@ -57,21 +58,21 @@ export class Sessions {
     return [...this.#byId.keys()].flatMap((id) => this.best(id) ?? []).filter(({ isPeer }) => isPeer)
   }
 
-  checkRoom({ account, caller }: Party): void {
+  checkRoom({ tenant, caller }: Party): void {
     const most = maxSessionsOf[caller.kind]
-    if ((this.#accounts.get(account)?.sessions.size ?? 0) >= most) {
+    if ((this.#tenants.get(tenant)?.sessions.size ?? 0) >= most) {
       throw new BusyError(`one ${caller.kind === 'client' ? 'user' : caller.kind} may hold only ${most} connections`)
     }
   }
 
   allowanceFor(session: Session, service: string): Allowance {
-    return this.#accountOf(session.proven.party.account).allowances[service === controlService ? 'control' : 'bulk']
+    return this.#tenantOf(session.proven.party.tenant).allowances[service === controlService ? 'control' : 'bulk']
   }
 
   add(session: Session): void {
     const { id, connection, proven } = session
-    const account = this.#accountOf(proven.party.account)
-    account.sessions.add(session)
+    const tenant = this.#tenantOf(proven.party.tenant)
+    tenant.sessions.add(session)
     this.#byConnection.set(connection, session)
     this.#byId.set(id, [...(this.#byId.get(id) ?? []), session])
     this.#book.mark(id)
@@ -81,8 +82,8 @@ export class Sessions {
       const others = (this.#byId.get(id) ?? []).filter((other) => other !== session)
       if (others.length > 0) this.#byId.set(id, others)
       else this.#byId.delete(id)
-      account.sessions.delete(session)
-      if (account.sessions.size === 0) this.#accounts.delete(proven.party.account)
+      tenant.sessions.delete(session)
+      if (tenant.sessions.size === 0) this.#tenants.delete(proven.party.tenant)
       for (const listener of this.closed) listener(session)
     }
     connection.addEventListener('close', remove, { once: true })
@@ -108,13 +109,13 @@ export class Sessions {
     for (const session of [...this.#byConnection.values()]) session.end(error)
   }
 
-  #accountOf(name: string): Account {
-    let account = this.#accounts.get(name)
-    if (!account) {
+  #tenantOf(name: string): Tenant {
+    let tenant = this.#tenants.get(name)
+    if (!tenant) {
       const allowances = { bulk: new Allowance(this.#clock), control: new Allowance(this.#clock) }
-      account = { sessions: new Set(), allowances }
-      this.#accounts.set(name, account)
+      tenant = { sessions: new Set(), allowances }
+      this.#tenants.set(name, tenant)
     }
-    return account
+    return tenant
   }
 }

@@ -1,7 +1,7 @@
 import { sample } from '../../../crypto/random.ts'
 import { sleep } from '../../../platform/clock.ts'
 import { addressSchema, maxAddresses } from '../../membership/network-card.ts'
-import type { Relays } from '../connections/circuits.ts'
+import type { Circuits } from '../connections/circuits.ts'
 import type { Control } from '../connections/control.ts'
 import { type Core, circuit, type Dialer } from '../connections/dialer.ts'
 import type { HostOptions } from '../options.ts'
@@ -24,7 +24,7 @@ export interface NeighbourhoodParts {
   finder: Finder
   directory: PeerDirectory
   dht: Dht
-  relays: Relays
+  circuits: Circuits
   options: HostOptions
 }
 
@@ -44,8 +44,8 @@ export class Neighbourhood {
     const { sessions, own, stopped } = core
     stopped.addEventListener('abort', () => this.wake())
     parts.control.needs = ({ id }) =>
-      sessions.with(id).length <= 1 && (core.book.neighbours(replicas).includes(id) || parts.relays.involves(id))
-    parts.relays.onChange = () => this.refreshAddresses()
+      sessions.with(id).length <= 1 && (core.book.neighbours(replicas).includes(id) || parts.circuits.involves(id))
+    parts.circuits.onChange = () => this.refreshAddresses()
     sessions.opened.add((session) => {
       const { shown } = session.proven
       if (shown.kind === 'peer' && shown.announcement !== own.announcement().signed) parts.control.announce(session)
@@ -75,7 +75,7 @@ export class Neighbourhood {
   /** Interfaces come and go, so the addresses of a wildcard listener are read afresh. */
   refreshAddresses(): void {
     const { node, own } = this.#core
-    const { options, relays } = this.#parts
+    const { options, circuits } = this.#parts
     const bare = (address: object | string) => String(address).replace(`/p2p/${own.id}`, '')
     const listening = node.components.transportManager
       .getAddrs()
@@ -83,11 +83,11 @@ export class Neighbourhood {
       .filter((route) => !route.includes(circuit))
     const reachable = listening.every(isLocal) ? listening : listening.filter((route) => !isLocal(route))
     const direct = options.announceAddresses?.length ? options.announceAddresses.map(bare) : reachable
-    const relayed = relays
+    const carried = circuits
       .routes()
       .filter((route) => addressSchema.safeParse(route).success)
       .slice(0, maxAddresses / 2)
-    const addresses = [...direct.slice(0, maxAddresses - relayed.length), ...relayed]
+    const addresses = [...direct.slice(0, maxAddresses - carried.length), ...carried]
     if (addresses.join() === this.#told.addresses) return
     own.revise({ addresses })
     this.tell()
@@ -123,7 +123,7 @@ export class Neighbourhood {
 
   async #round(round: number, joining: boolean): Promise<void> {
     const { own, book, sessions } = this.#core
-    const { finder, dht, dialer, control, directory, relays } = this.#parts
+    const { finder, dht, dialer, control, directory, circuits } = this.#parts
     this.refreshAddresses()
     if (round > 0 && round % roundsPerJoin === 0) own.revise({})
     if (round > 0 && (joining || this.#hasNews())) this.tell()
@@ -138,7 +138,7 @@ export class Neighbourhood {
     // Bootstrap peers are tried too, so that the two sides of a healed partition find each other.
     const wanted = [...book.nearest(own.id).slice(0, 2 * replicas), ...book.bootstrap.keys()]
     finder.retry([...new Set(wanted)].filter((peer) => book.isDue(peer)))
-    await relays.keepReservations()
+    await circuits.keepReservations()
     directory.republish().catch(ignore)
   }
 

@@ -31,7 +31,7 @@ export type Papers = z.infer<typeof papersSchema>
 export interface Party {
   caller: Caller
   /** Whose allowance its connections and requests count against. */
-  account: string
+  tenant: string
   /** Present when it must show a quote. */
   certificate?: PeerCertificate
 }
@@ -56,7 +56,7 @@ export function announcedBy(announcement: Signed, holder: PeerId, authorityKey: 
 export function peerParty({ id, certificate }: Announced, policy: Policy, nowMs: number): Party {
   checkStanding(certificate, policy, nowMs)
   const { roles, encryptionKey } = certificate
-  return { caller: { kind: 'peer', id, roles, encryptionKey }, account: id, certificate }
+  return { caller: { kind: 'peer', id, roles, encryptionKey }, tenant: id, certificate }
 }
 
 /** The party behind the papers of a client or a guest. `id` is the key that Noise has shown it to hold. */
@@ -67,14 +67,14 @@ export function visitorParty(
   policy: Policy,
   nowMs: number,
 ): Party {
-  const guest = (host: string): Party => ({ caller: { kind: 'guest', id }, account: `guest of ${host}` })
+  const guest = (host: string): Party => ({ caller: { kind: 'guest', id }, tenant: `guest of ${host}` })
   if (papers.kind === 'stranger') throw new DeniedError('it showed no papers')
   if (papers.kind === 'invited') return guest(toHex(openInvitationToken(papers.token, authorityKey).id))
   if (papers.kind === 'vouched') return guest(checkGuestPass(papers.pass, authorityKey, policy, nowMs).user)
 
   const { device, quotaBytes } = checkClientPapers(papers, authorityKey, policy)
   if (device.device !== id) throw new DeniedError('the device certificate is for another key')
-  const party: Party = { caller: { kind: 'client', id, device, quotaBytes }, account: device.user }
+  const party: Party = { caller: { kind: 'client', id, device, quotaBytes }, tenant: device.user }
   if (!mustQuote(papers.kind, policy)) return party
   if (!papers.certificate)
     throw new DeniedError('the policy asks clients for a quote, and this one has enrolled no TPM')

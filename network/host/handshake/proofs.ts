@@ -32,7 +32,7 @@ export interface Challenge {
   verifier: PeerId
 }
 
-/** The nonce stops a replay. The two IDs, which Noise has authenticated, stop a relay. */
+/** The nonce stops a replay. The two IDs, which Noise has authenticated, stop a forwarded proof. */
 function leafOf({ networkId, nonce, prover, verifier }: Challenge): Uint8Array {
   return hash('attestation challenge', networkId, nonce, prover, verifier)
 }

@@ -156,7 +156,7 @@ test('a withdrawn record is gone, and a client can publish none', async (t) => {
     assert.throws(() => put(key), /only peers/)
 })
 
-test('a peer behind NAT answers a relayed connection from a peer with a direct one', async (t) => {
+test('a peer behind NAT answers a circuit from a peer with a direct one', async (t) => {
   const network = await testNetwork(t)
   await network.peer()
   const hidden = await network.peer({ listen: [], behindNat: true })
@@ -166,7 +166,7 @@ test('a peer behind NAT answers a relayed connection from a peer with a direct o
   await eventually(() => open.host.connections().filter(({ id }) => id === hidden.id).length === 2)
   const before = open.proxy.bytes
   await open.host.transport.call(hidden.id, 'echo', message('', [systemRandom(2 ** 20)]), patience())
-  assert.ok(open.proxy.bytes - before > 2 ** 20, 'the piece went through the relay')
+  assert.ok(open.proxy.bytes - before > 2 ** 20, 'the piece went through the carrier')
 })
 
 test('in a network larger than a neighbourhood, a moved peer and a record are found through the DHT', async (t) => {
@@ -183,12 +183,12 @@ test('in a network larger than a neighbourhood, a moved peer and a record are fo
   assert.deepEqual(await client.host.directory.providers('a vault'), [moved.id])
 })
 
-test('a peer behind NAT takes whole pieces through a relay, with the handshake end to end', async (t) => {
+test('a peer behind NAT takes whole pieces through a carrier, with the handshake end to end', async (t) => {
   const network = await testNetwork(t)
-  const relays = await network.peers(3)
+  const carriers = await network.peers(3)
   const hidden = await network.peer({ machine: await network.boot(), listen: [], behindNat: true })
-  const relayIds = () => hidden.host.addresses().map((address) => /p2p\/(\w+)\/p2p-circuit/.exec(address)[1])
-  await eventually(() => relayIds().length === 2)
+  const carrierIds = () => hidden.host.addresses().map((address) => /p2p\/(\w+)\/p2p-circuit/.exec(address)[1])
+  await eventually(() => carrierIds().length === 2)
   const client = await network.client()
   await client.host.directory.survey()
   const piece = systemRandom(2 ** 20)
@@ -200,12 +200,12 @@ test('a peer behind NAT takes whole pieces through a relay, with the handshake e
   }
   const before = await heldBytes()
   await sendPieces()
-  assert.ok((await heldBytes()) - before < 8 * 2 ** 20, 'the relay keeps what it has passed on')
+  assert.ok((await heldBytes()) - before < 8 * 2 ** 20, 'the carrier keeps what it has passed on')
   assert.ok(hidden.accepted.some(({ id }) => id === client.id))
 
-  const lost = relayIds()
-  await Promise.all(relays.filter(({ id }) => lost.includes(id)).map(({ host }) => host.stop()))
-  await eventually(() => relayIds().length === 1 && !lost.includes(relayIds()[0]))
+  const lost = carrierIds()
+  await Promise.all(carriers.filter(({ id }) => lost.includes(id)).map(({ host }) => host.stop()))
+  await eventually(() => carrierIds().length === 1 && !lost.includes(carrierIds()[0]))
   await eventually(() => ask(client, hidden).catch(() => false))
   await sendPieces()
 

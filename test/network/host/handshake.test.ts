@@ -111,9 +111,9 @@ test('the handshake', async (t) => {
     await peer.host.stop()
   })
 
-  await t.test('refuses a fresh quote that was relayed from another connection', async () => {
+  await t.test('refuses a fresh quote that was forwarded from another connection', async () => {
     const honest = await network.peer()
-    // The relay has the honest peer's key but not its TPM. As a client, it passes on the verifier's own nonce.
+    // The forwarder has the honest peer's key but not its TPM. As a client, it passes on the verifier's own nonce.
     const { identity, credentials } = honest.options
     const device = newKey()
     const fetchProof = ({ nonce }) =>
@@ -125,14 +125,14 @@ test('the handshake', async (t) => {
         async (wire) => (await receive(wire, 'proof')).proof,
         nonce,
       )
-    const relayed = byHand(
+    const forwarded = byHand(
       network,
       verifier,
       identity,
       peerPapers(identity, credentials.certificate),
       showing(fetchProof),
     )
-    await assert.rejects(relayed, denied(/answers another challenge/))
+    await assert.rejects(forwarded, denied(/answers another challenge/))
     await honest.host.stop()
   })
 
