@@ -98,7 +98,7 @@ function statusOf({ membership, keys, host, upkeep, verdicts }: Serving): NodeSt
     pid: process.pid,
     addresses: host.addresses(),
     state: state ?? null,
-    sealGeneration: keys.generation ?? 0,
+    sealGeneration: keys.era ?? 0,
     connectedPeers,
     connectedClients: host.connections().filter(({ kind }) => kind !== 'peer').length,
     openStreams: host.streamCount(),

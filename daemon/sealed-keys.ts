@@ -17,14 +17,14 @@ export class SealedKeys {
   readonly identity: SigningKey
   readonly diskKey: Uint8Array
   readonly #secret: Uint8Array
-  #generation: number | undefined
+  #era: number | undefined
 
-  private constructor(secret: Uint8Array, generation?: number) {
+  private constructor(secret: Uint8Array, era?: number) {
     const seed = secret.subarray(0, seedBytes)
     this.identity = new SigningKey(deriveKey(seed, 'peer identity'))
     this.diskKey = deriveKey(seed, 'peer disk key')
     this.#secret = secret
-    this.#generation = generation
+    this.#era = era
   }
 
   static draw(authorityKey: Uint8Array, random: Random): SealedKeys {
@@ -32,25 +32,25 @@ export class SealedKeys {
   }
 
   static async unseal(tpm: Tpm, sealed: Uint8Array, policy: Policy, authorityKey: Uint8Array): Promise<SealedKeys> {
-    const { secret, generation } = await tpm.unseal(sealed, policy.states)
+    const { secret, era } = await tpm.unseal(sealed, policy.states)
     if (!equalBytes(secret.subarray(seedBytes), authorityKey)) {
       throw new DeniedError('the keys in this folder were sealed for the network of another authority')
     }
-    return new SealedKeys(secret, generation)
+    return new SealedKeys(secret, era)
   }
 
   /** That of the seal on disk. Undefined before there is one. */
-  get generation(): number | undefined {
-    return this.#generation
+  get era(): number | undefined {
+    return this.#era
   }
 
-  /** Seals under the policy's generation unless that is done, which ends every older seal. Says whether it did. */
-  async sealUnder({ approvalKey, generation }: Policy, tpm: Tpm, folder: PeerFolder): Promise<boolean> {
-    const terms = { approvalKey, generation }
-    if (this.#generation === undefined) await folder.saveSeal(await tpm.seal(this.#secret, terms))
-    else if (this.#generation < generation) await tpm.reseal(this.#secret, terms, (sealed) => folder.saveSeal(sealed))
+  /** Seals under the policy's era unless that is done, which ends every older seal. Says whether it did. */
+  async sealUnder({ approvalKey, generation: era }: Policy, tpm: Tpm, folder: PeerFolder): Promise<boolean> {
+    const terms = { approvalKey, era }
+    if (this.#era === undefined) await folder.saveSeal(await tpm.seal(this.#secret, terms))
+    else if (this.#era < era) await tpm.reseal(this.#secret, terms, (sealed) => folder.saveSeal(sealed))
     else return false
-    this.#generation = generation
+    this.#era = era
     return true
   }
 }

@@ -33,6 +33,7 @@ export const statusSchema = z.object({
       addresses: z.array(z.string()),
       /** The approved state that the TPM is in. */
       state: z.string().nullable(),
+      /** The released name of the seal's era. */
       sealGeneration: count,
       connectedPeers: count,
       connectedClients: count,

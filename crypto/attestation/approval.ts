@@ -18,7 +18,7 @@ export class UnapprovedStateError extends DeniedError {
   override name = 'UnapprovedStateError'
 }
 
-export const policyReference = (generation: number): Uint8Array => hash('seal generation', generation)
+export const policyReference = (era: number): Uint8Array => hash('seal generation', era)
 
 export function selectionOf({ bank, pcrs }: MachineState): PcrSelection {
   return { bank, indices: pcrs.map(({ index }) => index) }
@@ -43,14 +43,14 @@ export function approvalKeyArea(approvalKey: Uint8Array): Uint8Array {
   )
 }
 
-/** "A state that this key approved for this generation, while this counter is at most `limit`." */
+/** "A state that this key approved for this era, while this counter is at most `limit`." */
 export function sealPolicy(
-  terms: { approvalKey: Uint8Array; generation: number },
+  terms: { approvalKey: Uint8Array; era: number },
   counter: { name: Uint8Array; limit: Uint8Array },
 ): Uint8Array {
   const keyName = nameOf(approvalKeyArea(terms.approvalKey))
   const signer = tpmHash('sha256', emptyPolicy, u32(commandCodes.policyAuthorize), keyName)
-  const authorized = tpmHash('sha256', signer, policyReference(terms.generation))
+  const authorized = tpmHash('sha256', signer, policyReference(terms.era))
   const comparison = tpmHash('sha256', counter.limit, u16(0, atMost))
   return tpmHash('sha256', authorized, u32(commandCodes.policyNv), comparison, counter.name)
 }
@@ -78,14 +78,14 @@ export class ApprovalKey {
     this.#key = createPrivateKey({ key: { kty: 'EC', crv: 'P-256', d, x, y }, format: 'jwk' })
   }
 
-  /** Signs a state for `generation` and those before it. A TPM honours a signature for as long as its seal lasts. */
-  approve(state: MachineState, generation: number): ApprovedState {
+  /** Signs a state for `era` and those before it. A TPM honours a signature for as long as its seal lasts. */
+  approve(state: MachineState, era: number): ApprovedState {
     checkSealable(state)
     const policy = statePolicy(state)
-    const approvals = Array.from({ length: Math.min(generation + 1, maxApprovals) }, (_, age) => {
-      const message = join(policy, policyReference(generation - age))
+    const approvals = Array.from({ length: Math.min(era + 1, maxApprovals) }, (_, age) => {
+      const message = join(policy, policyReference(era - age))
       const signature = sign('sha256', message, { key: this.#key, dsaEncoding: 'ieee-p1363' })
-      return { generation: generation - age, signature }
+      return { generation: era - age, signature }
     })
     return { name: state.name, bank: state.bank, pcrs: state.pcrs, approvals }
   }

@@ -76,11 +76,12 @@ export type MachineState = z.infer<typeof machineStateSchema>
 export const approvalKeySchema = bytesOf(65)
 
 /**
- * A state with the signatures that let a TPM unseal in it. The generation is the seal's policy reference: the policy
- * holds the current one, which starts at 0. To retire a state, drop it, add one to the generation and approve the
- * others again. There is a signature for earlier generations too, for peers that were away and have not re-sealed.
+ * A state with the signatures that let a TPM unseal in it. The era counts retirements, and is the seal's policy
+ * reference: the policy holds the current one, which starts at 0. To retire a state, drop it, add one to the era and
+ * approve the others again. There is a signature for earlier eras too, for peers that were away and have not re-sealed.
  */
 export const approvedStateSchema = machineStateSchema.extend({
+  /** `generation` is the released name of the era. */
   approvals: z.array(z.object({ generation: count, signature: bytesOf(64) })).max(maxApprovals),
 })
 export type ApprovedState = z.infer<typeof approvedStateSchema>

@@ -54,8 +54,8 @@ export function retireState(name: string): Amendment {
     if (kept.length === 0) {
       throw new ConflictError(`"${name}" is the only approved state, so every peer would stop. Approve another first.`)
     }
-    const generation = policy.generation + 1
-    return { ...policy, generation, states: kept.map((state) => approvalKey.approve(state, generation)) }
+    const era = policy.generation + 1
+    return { ...policy, generation: era, states: kept.map((state) => approvalKey.approve(state, era)) }
   }
 }
 

@@ -38,7 +38,7 @@ const policySchema = z.object({
   selection: pcrSelectionSchema,
   states: z.array(approvedStateSchema).max(maxApprovedStates),
   approvalKey: approvalKeySchema,
-  /** The seal's policy reference. It rises when a state is retired. */
+  /** The seals' era, under its released name. It rises when a state is retired. */
   generation: count,
   imaAllowList: imaAllowListSchema.optional(),
   /** Peers, and single devices of users. */

@@ -22,7 +22,7 @@ const plainSocketPath = /^[\w./-]{1,100}$/
 const layers = { tpm: 0, tcti: 10 }
 const handleRanges = { session: 0x0200_0000, transient: 0x8000_0000 }
 /** Generating an RSA key takes some chips more than a minute. */
-const keyGenerationFactor = 6
+const keyCreationFactor = 6
 
 /** The TPM, or the library on its behalf, refused a command. */
 export class TpmError extends StrewError {
@@ -108,7 +108,7 @@ export class Esys {
     if (stalled.has(tcti)) throw this.#unreachable('it has still not answered an earlier command')
     if (this.#ruined) throw this.#unreachable('the connection was lost')
     const call = tss.callAsync(name, ...args)
-    const limitMs = name === 'Esys_CreatePrimary' ? timeoutMs * keyGenerationFactor : timeoutMs
+    const limitMs = name === 'Esys_CreatePrimary' ? timeoutMs * keyCreationFactor : timeoutMs
     const code = await within(clock, limitMs, undefined, () => call).catch((error: unknown) => {
       if (!(error instanceof UnavailableError)) throw error
       this.#abandon(call, args)

@@ -26,6 +26,7 @@ const maxSecretBytes = 128
 
 const sealedSchema = z.object({
   approvalKey: approvalKeySchema,
+  /** The released name of the era. */
   generation: count,
   /** The highest value of the counter at which this opens, big-endian. */
   limit: bytesOf(8),
@@ -73,9 +74,9 @@ export async function seal(
   const session = await startSession(esys, 'hmac', parent.handle, sessionFlags.encryptCommand)
   const args = [parent.handle, ...sessions(session), ...creationArguments(sealedArea(terms, limit, join()), secret)]
   const [wrapped, area] = await esys.run('Create', args, ['TPM2B_PRIVATE', 'TPM2B_PUBLIC', null, null, null])
-  const { approvalKey, generation } = terms
+  const { approvalKey, era } = terms
   const unique = present(area).subarray(-32)
-  const file = encodeRecord({ approvalKey, generation, limit, parent: nameOf(parent.publicArea), unique, wrapped })
+  const file = encodeRecord({ approvalKey, generation: era, limit, parent: nameOf(parent.publicArea), unique, wrapped })
   // Terms that `unseal` could not read back must fail now, before this file replaces one that opens.
   decodeSealed(file)
   return file
@@ -92,8 +93,8 @@ export async function supersedeEarlier(esys: Esys, sealed: Sealed): Promise<Hand
   return handle
 }
 
-/** The approved state that the PCRs are in, with its signature for this generation. */
-async function findApproval(esys: Esys, states: readonly ApprovedState[], generation: number) {
+/** The approved state that the PCRs are in, with its signature for this era. */
+async function findApproval(esys: Esys, states: readonly ApprovedState[], era: number) {
   let fewest: number[] | undefined
   let unsigned: string | undefined
   for (const state of states) {
@@ -102,12 +103,12 @@ async function findApproval(esys: Esys, states: readonly ApprovedState[], genera
       throw error
     })
     const differing = differences(state, pcrs).map(({ index }) => index)
-    const signature = state.approvals.find((approval) => approval.generation === generation)?.signature
+    const signature = state.approvals.find((approval) => approval.generation === era)?.signature
     if (differing.length === 0 && signature) return { state, signature }
     if (differing.length === 0) unsigned = state.name
     else if (differing.length < (fewest?.length ?? Infinity)) fewest = differing
   }
-  if (unsigned) throw new UnapprovedStateError(`state "${unsigned}" has no approval for seal generation ${generation}`)
+  if (unsigned) throw new UnapprovedStateError(`state "${unsigned}" has no approval for seal generation ${era}`)
   throw new UnapprovedStateError(fewest ? `PCR ${fewest[0]} is not in an approved state` : 'no state is approved')
 }
 
@@ -148,10 +149,11 @@ async function proveApproved(esys: Esys, session: Handle, sealed: Sealed, states
 /** Loads the sealed object, and starts the policy session that is to open it. */
 async function loadSealed(esys: Esys, sealed: Sealed): Promise<{ object: Handle; session: Handle }> {
   const parent = await pinnedStorageKey(esys, sealed.parent)
+  const terms = { approvalKey: sealed.approvalKey, era: sealed.generation }
   const args: Argument[] = [
     ...[parent.handle, ...sessions(password)],
     ['TPM2B_PRIVATE', sealed.wrapped],
-    ['TPM2B_PUBLIC', sized(sealedArea(sealed, sealed.limit, sealed.unique))],
+    ['TPM2B_PUBLIC', sized(sealedArea(terms, sealed.limit, sealed.unique))],
   ]
   const object = await esys.load('Load', args).catch((error: unknown) => {
     if (!(error instanceof InvalidError || (error instanceof TpmError && error.blamesParameter))) throw error
@@ -170,5 +172,5 @@ export async function unseal(esys: Esys, sealed: Sealed, states: readonly Approv
   const comparison: Argument[] = [['TPM2B_OPERAND', sized(sealed.limit)], 0, atMost]
   await esys.run('PolicyNV', [counter, counter, session, ...sessions(password), ...comparison])
   const secret = (await esys.read('Unseal', [object, ...sessions(session)], 'TPM2B_SENSITIVE_DATA')).sized()
-  return { secret, generation: sealed.generation }
+  return { secret, era: sealed.generation }
 }

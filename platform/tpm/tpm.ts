@@ -8,16 +8,16 @@ import type {
   Quote,
 } from '../../crypto/attestation/evidence.ts'
 
-/** Who may approve states for a seal, and the policy's current generation. */
+/** Who may approve states for a seal, and the policy's current era. */
 export interface SealTerms {
   approvalKey: Uint8Array
-  generation: number
+  era: number
 }
 
 export interface Unsealed {
   secret: Uint8Array
-  /** The generation of the seal. When the policy's is higher, call `reseal`. */
-  generation: number
+  /** The era of the seal. When the policy's is higher, call `reseal`. */
+  era: number
 }
 
 /** Operations run one at a time. A TPM that stalls or is gone gives UnavailableError, and a later call tries afresh. */
@@ -43,7 +43,7 @@ export interface Tpm {
    */
   unseal(sealed: Uint8Array, states: readonly ApprovedState[]): Promise<Unsealed>
   /**
-   * Seals `secret` under a new generation and ends every earlier seal of this TPM. `store` must replace the sealed file
+   * Seals `secret` under a new era and ends every earlier seal of this TPM. `store` must replace the sealed file
    * atomically and durably: the counter advances only once it has, so a crash leaves a file that opens.
    */
   reseal(secret: Uint8Array, terms: SealTerms, store: (sealed: Uint8Array) => Promise<void>): Promise<void>

@@ -88,7 +88,7 @@ test('a PCR that the running system extends past the boot log is judged by its v
   assert.equal(verifyEvidence({ ...evidence, bootLog }, { ...expected, states: [state] }).state, state)
 })
 
-test('an approval covers the latest generations, and never a PCR that cannot be sealed to', () => {
+test('an approval covers the latest eras, and never a PCR that cannot be sealed to', () => {
   const key = new ApprovalKey(hash('test', 'authority'))
   const state = releaseState('empty', [])
   const { approvals } = approvedStateSchema.parse(key.approve(state, 100))

@@ -83,7 +83,7 @@ test('keys that other connections left loaded do not fill the TPM, and those con
 
 test('bad arguments are refused by name', async (t) => {
   const { tpm, root } = await testTpm(t)
-  const terms = { approvalKey: Buffer.alloc(65), generation: 0 }
+  const terms = { approvalKey: Buffer.alloc(65), era: 0 }
   for (const call of [
     () => openTpm('tpm'),
     () => tpm.quote(Buffer.alloc(33), selection),

@@ -17,8 +17,8 @@ import { testRelease, testTpm } from '../../support/tpm.ts'
 
 const authority = new ApprovalKey(hash('test', 'authority'))
 const secret = hash('test', 'secret')
-const terms = (generation) => ({ approvalKey: authority.publicKey, generation })
-const approved = (name, generation, key = authority) => key.approve(releaseState(name, [testRelease(name)]), generation)
+const terms = (era) => ({ approvalKey: authority.publicKey, era })
+const approved = (name, era, key = authority) => key.approve(releaseState(name, [testRelease(name)]), era)
 
 async function boot(machine, name) {
   await machine.reboot()
@@ -31,9 +31,9 @@ async function sealedInA(t) {
   return { machine, tpm: machine.tpm, sealed: await machine.tpm.seal(secret, terms(0)) }
 }
 
-async function reseal(tpm, generation) {
+async function reseal(tpm, era) {
   let stored
-  await tpm.reseal(secret, terms(generation), async (file) => {
+  await tpm.reseal(secret, terms(era), async (file) => {
     stored = file
   })
   return stored
@@ -43,7 +43,7 @@ const superseded = { name: 'DeniedError', message: /superseded/ }
 
 test('a secret opens after an approved upgrade, and in no state before it is approved', async (t) => {
   const { machine, tpm, sealed } = await sealedInA(t)
-  assert.deepEqual(await tpm.unseal(sealed, [approved('A', 0)]), { secret, generation: 0 })
+  assert.deepEqual(await tpm.unseal(sealed, [approved('A', 0)]), { secret, era: 0 })
   await boot(machine, 'B')
   await assert.rejects(tpm.unseal(sealed, [approved('A', 0)]), {
     name: 'UnapprovedStateError',
@@ -64,7 +64,7 @@ test('a retired state opens nothing, even with the old file and the old signatur
   const old = approved('A', 0)
   await boot(machine, 'B')
   const resealed = await reseal(tpm, 1)
-  assert.deepEqual(await tpm.unseal(resealed, [approved('B', 1)]), { secret, generation: 1 })
+  assert.deepEqual(await tpm.unseal(resealed, [approved('B', 1)]), { secret, era: 1 })
   await boot(machine, 'A')
   await assert.rejects(tpm.unseal(sealed, [old]), superseded)
   await assert.rejects(tpm.unseal(resealed, [old]), /no approval for seal generation 1/)
@@ -104,7 +104,7 @@ test('a crash on either side of storing the new file leaves one that opens', asy
     tpm.reseal(secret, terms(1), () => Promise.reject(new Error('disk full'))),
     /disk full/,
   )
-  assert.deepEqual(await tpm.unseal(sealed, states), { secret, generation: 0 })
+  assert.deepEqual(await tpm.unseal(sealed, states), { secret, era: 0 })
 
   let stored
   const storeThenLosePower = (file) => {
@@ -113,15 +113,15 @@ test('a crash on either side of storing the new file leaves one that opens', asy
   }
   await assert.rejects(tpm.reseal(secret, terms(1), storeThenLosePower), { name: 'UnavailableError' })
   await boot(machine, 'A')
-  assert.deepEqual(await tpm.unseal(stored, states), { secret, generation: 1 })
+  assert.deepEqual(await tpm.unseal(stored, states), { secret, era: 1 })
   await assert.rejects(tpm.unseal(sealed, states), superseded)
-  assert.deepEqual(await tpm.unseal(stored, states), { secret, generation: 1 })
+  assert.deepEqual(await tpm.unseal(stored, states), { secret, era: 1 })
 })
 
 test('a peer that missed several retirements opens in a state approved since', async (t) => {
   const { machine, tpm, sealed } = await sealedInA(t)
   await boot(machine, 'D')
-  assert.deepEqual(await tpm.unseal(sealed, [approved('D', 3)]), { secret, generation: 0 })
+  assert.deepEqual(await tpm.unseal(sealed, [approved('D', 3)]), { secret, era: 0 })
 })
 
 test('a sealed file opens nothing on another TPM in the same state', async (t) => {
