@@ -140,7 +140,7 @@ export function dialableAddresses(config: { listen: string[]; announce: string[]
   return config.listen.flatMap((address) => (isWildcard(address) ? expand(address) : address)).slice(0, maxAddresses)
 }
 
-/** Where a peer looks for its authority: `authority` in its configuration comes before what its token said. */
+/** Where a peer looks for its authority: `authority` in its configuration comes before what its voucher said. */
 export function contactFor({ authority }: NodeConfig, { authorityKey, authorityAddresses }: Contact): Contact {
   return { authorityKey, authorityAddresses: authority.length > 0 ? authority : authorityAddresses }
 }

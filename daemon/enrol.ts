@@ -4,7 +4,7 @@ import { ConflictError, DeniedError } from '../crypto/errors.ts'
 import { systemRandom } from '../crypto/random.ts'
 import { SigningKey } from '../crypto/signature.ts'
 import { Machine } from '../network/authority/machine.ts'
-import type { Desk, EnrolmentToken } from '../network/authority/messages.ts'
+import type { Desk, EnrolmentVoucher } from '../network/authority/messages.ts'
 import { certificateOf, type Enrolment, type PeerFolder } from '../network/authority/peer-folder.ts'
 import { openPolicy } from '../network/membership/policy.ts'
 import { dialableAddresses, type NodeConfig } from './config.ts'
@@ -16,13 +16,13 @@ export type Reach = <T>(identity: SigningKey, business: (desk: Desk) => Promise<
 export interface Enrolling {
   folder: PeerFolder
   config: NodeConfig
-  token: EnrolmentToken
+  voucher: EnrolmentVoucher
   reach: Reach
   release?: ReleaseEvent
 }
 
 /** A seal that is there is never replaced: it comes from an enrolment that was cut short, or it guards data. */
-async function keysFor({ folder, token: { authorityKey }, reach }: Enrolling, machine: Machine): Promise<SealedKeys> {
+async function keysFor({ folder, voucher: { authorityKey }, reach }: Enrolling, machine: Machine): Promise<SealedKeys> {
   const sealed = folder.seal()
   if (!sealed) return SealedKeys.draw(authorityKey, systemRandom)
   const signed = await reach(new SigningKey(systemRandom(32)), (desk) => desk.policy())
@@ -34,10 +34,10 @@ async function keysFor({ folder, token: { authorityKey }, reach }: Enrolling, ma
   }
 }
 
-/** The keys are sealed before the token is spent, so an enrolment that is cut short can be run again. */
+/** The keys are sealed before the voucher is spent, so an enrolment that is cut short can be run again. */
 export async function enrol(enrolling: Enrolling): Promise<Enrolment> {
-  const { folder, config, token, reach, release } = enrolling
-  const { secret, ...contact } = token
+  const { folder, config, voucher, reach, release } = enrolling
+  const { secret, ...contact } = voucher
   using _lock = folder.lock()
   if (folder.peerId()) {
     throw new ConflictError(`${folder.path} is enrolled already, as ${certificateOf(folder.enrolment()).name}`)

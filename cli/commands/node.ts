@@ -8,7 +8,7 @@ import { runUntilSignalled } from '../../daemon/lifetime.ts'
 import { answerWithinMs, type NodeStatus, statusIn } from '../../daemon/status.ts'
 import { Machine } from '../../network/authority/machine.ts'
 import {
-  enrolmentTokenFile,
+  enrolmentVoucherFile,
   type StateReport,
   stateReportFile,
   stateReportSchema,
@@ -48,11 +48,11 @@ async function enroll(tokenFile: string, options: Options): Promise<void> {
   const { enrol } = await import('../../daemon/enrol.ts')
   const { visitAuthority } = await import('../../network/authority/visit.ts')
   const folder = folderIn(options)
-  const token = await enrolmentTokenFile.read(tokenFile)
+  const voucher = await enrolmentVoucherFile.read(tokenFile)
   const config = await readNodeConfig(folder.path)
-  const contact = contactFor(config, token)
+  const contact = contactFor(config, voucher)
   await enrol({
-    ...{ folder, config, token },
+    ...{ folder, config, voucher },
     reach: (identity, business) => visitAuthority({ contact, identity, clock: systemClock }, business),
   })
   report(options, await statusIn(folder), describe)

@@ -14,7 +14,7 @@ import { type Policy, signPolicy } from '../membership/policy.ts'
 import type { Timings } from '../surroundings.ts'
 import type { Amendment } from './amendments.ts'
 import { type Cost, lockSeed, unlockSeed } from './locked-key.ts'
-import { type Contact, type EnrolmentToken, secretBytes } from './messages.ts'
+import { type Contact, type EnrolmentVoucher, secretBytes } from './messages.ts'
 import { type Place, placeSchema, type Registry } from './registry.ts'
 
 const defaultTimings: Timings = {
@@ -40,7 +40,7 @@ export interface Founding {
   amendments: readonly Amendment[]
 }
 
-export const tokenIdOf = (secret: Uint8Array) => hash('enrolment token', secret)
+export const voucherIdOf = (secret: Uint8Array) => hash('enrolment token', secret)
 
 /** The trusted third party, with its key unlocked. */
 export class Authority {
@@ -130,8 +130,8 @@ export class Authority {
     return makeInvitation(this.key, { ...where, quotaBytes: terms.quotaBytes, expiresAtMs }, random)
   }
 
-  /** A token that enrols one TPM as this peer. It replaces any unused token for the same name. */
-  invitePeer(place: Place, lifeMs: number): EnrolmentToken {
+  /** A voucher that enrols one TPM as this peer. It replaces any unused voucher for the same name. */
+  invitePeer(place: Place, lifeMs: number): EnrolmentVoucher {
     const { registry, clock, random } = this.options
     const checked = validate(placeSchema, place, 'the peer')
     const secret = random(secretBytes)
@@ -139,8 +139,8 @@ export class Authority {
       if (registry.peers().some(({ name }) => name === checked.name)) {
         throw new ConflictError(`a peer is called ${checked.name} already. Choose another name, or revoke that peer.`)
       }
-      registry.withdrawTokens(checked.name)
-      registry.addToken(tokenIdOf(secret), checked, clock.now() + lifeMs)
+      registry.withdrawVouchers(checked.name)
+      registry.addVoucher(voucherIdOf(secret), checked, clock.now() + lifeMs)
     })
     return { ...this.contact(), secret }
   }

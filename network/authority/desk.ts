@@ -9,7 +9,7 @@ import { admission, checkClientPapers } from '../membership/admission.ts'
 import { peerCertificate } from '../membership/certificate.ts'
 import { checkRedemption } from '../membership/invitation.ts'
 import type { Policy } from '../membership/policy.ts'
-import { type Authority, tokenIdOf } from './authority.ts'
+import { type Authority, voucherIdOf } from './authority.ts'
 import {
   type Application,
   type Challenge,
@@ -54,7 +54,7 @@ export class AuthorityDesk implements Desk {
   /** Enrolment and renewal are one act: both prove the TPM, its keys and its state afresh. */
   async certify(application: Application, prove: (challenge: Challenge) => Promise<Proof>): Promise<Grant> {
     const { random, certificateLifeMs } = this.#authority.options
-    const { endorsement, attestationKey, encryptionKey, addresses, token } = application
+    const { endorsement, attestationKey, encryptionKey, addresses, token: voucher } = application
     const first = this.#registry.policy()
     this.#examine(application, first.policy)
     const secret = random(secretBytes)
@@ -65,7 +65,7 @@ export class AuthorityDesk implements Desk {
     }
 
     return this.#registry.transaction(() => {
-      // While the TPM worked, another machine may have spent the token, or the policy may have changed.
+      // While the TPM worked, another machine may have spent the voucher, or the policy may have changed.
       const { policy } = this.#registry.policy()
       const { place, tpm } = this.#examine(application, policy)
       const peer = this.#caller
@@ -74,7 +74,7 @@ export class AuthorityDesk implements Desk {
       const issuedAtMs = this.#nowMs
       const expiresAtMs = issuedAtMs + certificateLifeMs
       if (place.roles.length > 0) {
-        if (token) this.#registry.spendToken(tokenIdOf(token), peer)
+        if (voucher) this.#registry.spendVoucher(voucherIdOf(voucher), peer)
         const seen = { addresses, state: state.name, seenAtMs: issuedAtMs }
         this.#registry.savePeer({ ...place, ...seen, id: peer, tpm: tpm.id, vendor: tpm.vendor, expiresAtMs })
       }
@@ -101,14 +101,14 @@ export class AuthorityDesk implements Desk {
     return { place: { name, roles, zone }, tpm }
   }
 
-  #placeOfNewcomer({ token, papers }: Application, policy: Policy): Place {
+  #placeOfNewcomer({ token: voucher, papers }: Application, policy: Policy): Place {
     if (papers) {
       const { device } = checkClientPapers(papers, this.#authority.key.publicKey, policy).device
       if (device !== this.#caller) throw new DeniedError('the papers belong to another device')
       return { name: `device-${device.slice(-8)}`, roles: [], zone: 'clients' }
     }
-    if (!token) throw new DeniedError(`${this.#caller} is not enrolled`)
-    const stored = this.#registry.token(tokenIdOf(token))
+    if (!voucher) throw new DeniedError(`${this.#caller} is not enrolled`)
+    const stored = this.#registry.voucher(voucherIdOf(voucher))
     if (!stored) throw new DeniedError(`the enrolment token was withdrawn or replaced. ${askAgain}`)
     if (stored.used) throw new DeniedError(`the enrolment token has been used. ${askAgain}`)
     if (stored.expiresAtMs <= this.#nowMs) throw new DeniedError(`the enrolment token has expired. ${askAgain}`)

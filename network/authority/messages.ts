@@ -22,9 +22,10 @@ export const secretBytes = 32
 export const contactSchema = z.object({ authorityKey: bytesOf(32), authorityAddresses: addressesSchema })
 export type Contact = z.infer<typeof contactSchema>
 
-const enrolmentTokenSchema = contactSchema.extend({ secret: bytesOf(secretBytes) })
-export type EnrolmentToken = z.infer<typeof enrolmentTokenSchema>
-export const enrolmentTokenFile = new Armour('enrolment token', enrolmentTokenSchema)
+/** Users know it as the enrolment token. */
+const enrolmentVoucherSchema = contactSchema.extend({ secret: bytesOf(secretBytes) })
+export type EnrolmentVoucher = z.infer<typeof enrolmentVoucherSchema>
+export const enrolmentVoucherFile = new Armour('enrolment token', enrolmentVoucherSchema)
 
 /** A known-good machine's quote of every PCR that a policy can name. The operator vouches for where it came from. */
 export const stateReportSchema = z.object({ attestationKey: publicAreaSchema, evidence: evidenceSchema })
@@ -35,7 +36,10 @@ export const stateReportFile = new Armour('state report', stateReportSchema, max
 export const stateReportData = hash('state report')
 
 const applicationSchema = z.object({
-  /** A new peer shows a token, and a client's device its papers. A peer that renews is known by its connection. */
+  /**
+   * A new peer shows its voucher's secret, under this released name, and a client's device its papers. A peer that
+   * renews is known by its connection.
+   */
   token: bytesOf(secretBytes).optional(),
   papers: clientPapersSchema.optional(),
   endorsement: endorsementSchema,

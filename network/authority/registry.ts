@@ -12,6 +12,7 @@ import { checkInSchema } from './messages.ts'
 
 export const registryFile = 'authority.db'
 
+// `tokens` is the released name of the table of enrolment vouchers.
 const migrations = [
   `CREATE TABLE authority (one INTEGER PRIMARY KEY CHECK (one = 1), public_key BLOB NOT NULL, locked_key BLOB NOT NULL);
    CREATE TABLE policies (number INTEGER PRIMARY KEY, body BLOB NOT NULL, signature BLOB NOT NULL);
@@ -91,11 +92,11 @@ export class Registry {
     this.#database.run('INSERT OR IGNORE INTO policies VALUES (?, ?, ?)', number, signed.body, signed.signature)
   }
 
-  addToken(id: Uint8Array, place: Place, expiresAtMs: number): void {
+  addVoucher(id: Uint8Array, place: Place, expiresAtMs: number): void {
     this.#database.run('INSERT INTO tokens VALUES (?, ?, ?, ?, NULL)', id, place.name, encodeRecord(place), expiresAtMs)
   }
 
-  token(id: Uint8Array): { place: Place; expiresAtMs: number; used: boolean } | undefined {
+  voucher(id: Uint8Array): { place: Place; expiresAtMs: number; used: boolean } | undefined {
     const row = this.#database.get<{ place: Uint8Array; expires_at_ms: number; used_by: string | null }>(
       'SELECT place, expires_at_ms, used_by FROM tokens WHERE id = ?',
       id,
@@ -105,12 +106,12 @@ export class Registry {
     return { place, expiresAtMs: row.expires_at_ms, used: row.used_by !== null }
   }
 
-  spendToken(id: Uint8Array, peer: PeerId): void {
+  spendVoucher(id: Uint8Array, peer: PeerId): void {
     this.#database.run('UPDATE tokens SET used_by = ? WHERE id = ?', peer, id)
   }
 
-  /** Returns how many unused tokens there were for the name. */
-  withdrawTokens(name: string): number {
+  /** Returns how many unused vouchers there were for the name. */
+  withdrawVouchers(name: string): number {
     return this.#database.run('DELETE FROM tokens WHERE name = ? AND used_by IS NULL', name)
   }
 

@@ -24,7 +24,7 @@ export type Credentials =
   | ({ kind: 'peer' } & Attester)
   /** `attester` is for a policy with `clients: attested`. Its certificate names the device and has no roles. */
   | ({ kind: 'client'; attester?: Attester } & ClientPapers)
-  /** `token` is the public part of an invitation. */
+  /** `token` is the invitation's field of that name: its voucher. */
   | { kind: 'guest'; token: Signed }
   /** `pass` comes from `makeGuestPass`. */
   | { kind: 'guest'; pass: Signed }

@@ -19,7 +19,7 @@ import { Ports } from './ports.ts'
 import { inTurn } from './processes.ts'
 
 const statusWithinMs = 10_000
-const tokenLifeMs = parseDuration('1h')
+const voucherLifeMs = parseDuration('1h')
 
 export type DevnetEvent =
   | { kind: 'enrolled'; name: string; peerId: PeerId }
@@ -77,13 +77,13 @@ async function enrolPeer(peer: PeerMember, authority: Authority, release: Releas
   const { name, role, folder } = peer
   const config = await readNodeConfig(peer.dir)
   await (await developmentVendor(options.layout.vendorFolder)).manufacture(config.tpm)
-  // If the authority has the peer, an earlier enrolment was cut short, and the sealed identity needs no token.
+  // If the authority has the peer, an earlier enrolment was cut short, and the sealed identity needs no voucher.
   const known = authority.options.registry.peers().some((enrolled) => enrolled.name === name)
-  const token = known
+  const voucher = known
     ? { ...authority.contact(), secret: new Uint8Array(32) }
-    : authority.invitePeer({ name, roles: [role], zone: options.zoneOf?.(peer) ?? name }, tokenLifeMs)
+    : authority.invitePeer({ name, roles: [role], zone: options.zoneOf?.(peer) ?? name }, voucherLifeMs)
   await enrol({
-    ...{ folder, config, token, release },
+    ...{ folder, config, voucher, release },
     reach: (identity, business) => business(new AuthorityDesk(authority, peerIdOf(identity.publicKey))),
   })
   options.onEvent({ kind: 'enrolled', name, peerId: present(folder.peerId()) })

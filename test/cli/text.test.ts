@@ -18,7 +18,7 @@ import { parseAddress } from '../../daemon/config.ts'
 import { parseSettings } from '../../daemon/toml.ts'
 import { changeSetting } from '../../network/authority/amendments.ts'
 import { Armour } from '../../network/membership/armour.ts'
-import { invitationFile, makeInvitation, openInvitationToken } from '../../network/membership/invitation.ts'
+import { invitationFile, makeInvitation, openInvitationVoucher } from '../../network/membership/invitation.ts'
 import { openPolicy, signPolicy } from '../../network/membership/policy.ts'
 import { parseUser } from '../../owner-client/tasks/members.ts'
 import { formatDuration, parseDuration, parseSize } from '../../platform/quantities.ts'
@@ -112,11 +112,11 @@ test('a damaged record is refused, or is just what its bytes say', async () => {
 
 test('an altered invitation with a right checksum is refused, or grants what was signed', async () => {
   const anything = new Armour('invitation', z.unknown())
-  const granted = openInvitationToken(invitation.token, authority.publicKey)
+  const granted = openInvitationVoucher(invitation.token, authority.publicKey)
   const property = fc.property(altered(invitation), (value) => {
     const token = parsedOrRefused(() => {
       const read = invitationFile.parse(anything.format(value))
-      return openInvitationToken(read.token, read.network.authorityKey)
+      return openInvitationVoucher(read.token, read.network.authorityKey)
     })
     if (token) assert.deepEqual(token, granted)
   })

@@ -43,7 +43,7 @@ export function revoke(who: string, options: Options): Promise<void> {
     const peer = registry.peers().find(({ name }) => name === who)?.id ?? peerIdSchema.safeParse(who).data
     const amendment = user ? revokeUser(user) : peer && revokePeer(peer)
     if (amendment) return amendAndPublish(options, authority, [amendment], `${who} is revoked.`)
-    if (registry.withdrawTokens(who) === 0) {
+    if (registry.withdrawVouchers(who) === 0) {
       throw new NotFoundError(
         `"${who}" is not a peer's name, a peer or device ID, or a user. See \`strew authority status\`.`,
       )

@@ -1,5 +1,5 @@
 import { InvalidError } from '../../../crypto/errors.ts'
-import { enrolmentTokenFile } from '../../../network/authority/messages.ts'
+import { enrolmentVoucherFile } from '../../../network/authority/messages.ts'
 import { invitationFile } from '../../../network/membership/invitation.ts'
 import { type Role, roles } from '../../../network/transport.ts'
 import { parseDuration } from '../../../platform/quantities.ts'
@@ -32,7 +32,7 @@ export async function invite(options: InviteOptions): Promise<void> {
       throw new InvalidError("--quota is for users. A peer's limit is `capacity` in its node.toml.")
     const place = { name, roles: parseRoles(options.roles ?? 'storage'), zone: zone ?? name }
     const token = await withAuthority(options, (authority) => authority.invitePeer(place, lifeMs))
-    return printArmoured(options, 'token', enrolmentTokenFile.format(token))
+    return printArmoured(options, 'token', enrolmentVoucherFile.format(token))
   }
   if (options.roles !== undefined || zone !== undefined)
     throw new InvalidError('--roles and --zone go with --peer NAME')

@@ -5,7 +5,7 @@ import type { PeerId } from '../../../crypto/ids.ts'
 import type { Signed } from '../../../crypto/signature.ts'
 import { checkClientPapers, checkGuestPass } from '../../membership/admission.ts'
 import { checkStanding, openPeerCertificate, type PeerCertificate } from '../../membership/certificate.ts'
-import { openInvitationToken } from '../../membership/invitation.ts'
+import { openInvitationVoucher } from '../../membership/invitation.ts'
 import type { Policy } from '../../membership/policy.ts'
 import type { Caller } from '../../transport.ts'
 import { type Announced, certificateIn, openAnnouncement, paperSchema } from '../discovery/announcement.ts'
@@ -18,6 +18,7 @@ export const papersSchema = z.discriminatedUnion('kind', [
     deviceCertificate: paperSchema,
     certificate: paperSchema.optional(),
   }),
+  /** `token` is the released name of an invitation's voucher. */
   z.object({ kind: z.literal('invited'), token: paperSchema }),
   z.object({ kind: z.literal('vouched'), pass: paperSchema }),
   /** It comes to exchange policies, and gets no further. */
@@ -69,7 +70,7 @@ export function visitorParty(
 ): Party {
   const guest = (host: string): Party => ({ caller: { kind: 'guest', id }, tenant: `guest of ${host}` })
   if (papers.kind === 'stranger') throw new DeniedError('it showed no papers')
-  if (papers.kind === 'invited') return guest(toHex(openInvitationToken(papers.token, authorityKey).id))
+  if (papers.kind === 'invited') return guest(toHex(openInvitationVoucher(papers.token, authorityKey).id))
   if (papers.kind === 'vouched') return guest(checkGuestPass(papers.pass, authorityKey, policy, nowMs).user)
 
   const { device, quotaBytes } = checkClientPapers(papers, authorityKey, policy)

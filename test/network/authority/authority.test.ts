@@ -71,23 +71,23 @@ async function startAuthority(t, first = development) {
   addresses.push(server.addresses[0].split('/p2p/')[0])
   t.after(() => server.stop().then(() => registry[Symbol.dispose]()))
   const reach = (identity, business) => visitAuthority({ contact: authority.contact(), identity, clock }, business)
-  const token = (name) => authority.invitePeer({ name, roles: ['storage'], zone: 'north' }, hourMs)
+  const voucher = (name) => authority.invitePeer({ name, roles: ['storage'], zone: 'north' }, hourMs)
   const enrolOn = (tpm, given, more = {}) => {
     const config = { tpm: tpm.tcti, listen: ['/ip4/127.0.0.1/tcp/7401'], announce: [] }
-    return enrol({ folder: new PeerFolder(scratch()), config, token: given, reach, release, ...more })
+    return enrol({ folder: new PeerFolder(scratch()), config, voucher: given, reach, release, ...more })
   }
   /** Enrols through a desk whose `certify` is replaced. */
   const altered = (certify) => ({
     reach: (identity, business) => reach(identity, (desk) => business({ ...desk, certify: certify(desk) })),
   })
-  return { authority, registry, folder, time, server, reach, token, enrolOn, altered }
+  return { authority, registry, folder, time, server, reach, voucher, enrolOn, altered }
 }
 
 const openMachine = (tpm) => Machine.open({ tpm: tpm.tcti }, systemDisk(scratch()), release)
 
-test('a token enrols one machine, even when two try it at once', async (t) => {
-  const { token, enrolOn, registry } = await startAuthority(t)
-  const shared = token('first')
+test('a voucher enrols one machine, even when two try it at once', async (t) => {
+  const { voucher, enrolOn, registry } = await startAuthority(t)
+  const shared = voucher('first')
   const outcomes = await Promise.allSettled(tpms.map((tpm) => enrolOn(tpm, shared)))
   assert.deepEqual(outcomes.map(({ status }) => status).sort(), ['fulfilled', 'rejected'])
   assert.match(outcomes.find(({ reason }) => reason).reason.message, /the enrolment token has been used/)
@@ -97,21 +97,21 @@ test('a token enrols one machine, even when two try it at once', async (t) => {
     registry.peers().map(({ id }) => id),
     [peer],
   )
-  assert.throws(() => token('first'), { kind: 'conflict' })
+  assert.throws(() => voucher('first'), { kind: 'conflict' })
 })
 
-test('a token that has expired, or was replaced, enrols nothing', async (t) => {
-  const { token, enrolOn, time } = await startAuthority(t)
-  const [replaced, current] = [token('late'), token('late')]
+test('a voucher that has expired, or was replaced, enrols nothing', async (t) => {
+  const { voucher, enrolOn, time } = await startAuthority(t)
+  const [replaced, current] = [voucher('late'), voucher('late')]
   await assert.rejects(enrolOn(tpms[0], replaced), denied(/withdrawn or replaced/))
   time.aheadMs = hourMs
   await assert.rejects(enrolOn(tpms[0], current), denied(/has expired/))
 })
 
-test('one TPM is one peer until that peer is revoked, and a refusal does not spend the token', async (t) => {
-  const { authority, token, enrolOn } = await startAuthority(t)
-  const first = certificateOf(await enrolOn(tpms[0], token('first')))
-  const second = token('second')
+test('one TPM is one peer until that peer is revoked, and a refusal does not spend the voucher', async (t) => {
+  const { authority, voucher, enrolOn } = await startAuthority(t)
+  const first = certificateOf(await enrolOn(tpms[0], voucher('first')))
+  const second = voucher('second')
   await assert.rejects(enrolOn(tpms[0], second), denied(/enrolled already, as first, and one TPM is one peer/))
   authority.amend(revokePeer(first.peer))
   assert.equal(certificateOf(await enrolOn(tpms[0], second)).name, 'second')
@@ -119,8 +119,8 @@ test('one TPM is one peer until that peer is revoked, and a refusal does not spe
 })
 
 test('a new policy refuses an unknown vendor, a software TPM and an unapproved state, each by name', async (t) => {
-  const { authority, token, enrolOn } = await startAuthority(t, [approveState(releaseState('B', [otherRelease]))])
-  const [given, folder] = [token('first'), new PeerFolder(scratch())]
+  const { authority, voucher, enrolOn } = await startAuthority(t, [approveState(releaseState('B', [otherRelease]))])
+  const [given, folder] = [voucher('first'), new PeerFolder(scratch())]
   await assert.rejects(enrolOn(tpms[0], given, { folder }), denied(/unknown issuer/))
   authority.amend(trustVendors([vendor.certificate]))
   await assert.rejects(enrolOn(tpms[0], given, { folder }), denied(/this is a software TPM/))
@@ -132,22 +132,22 @@ test('a new policy refuses an unknown vendor, a software TPM and an unapproved s
 })
 
 test("an attestation key gets no certificate with another TPM's endorsement", async (t) => {
-  const { token, enrolOn, altered, registry } = await startAuthority(t)
+  const { voucher, enrolOn, altered, registry } = await startAuthority(t)
   await using other = await openMachine(tpms[1])
   const endorsement = await other.tpm.endorsement()
   const borrowed = altered((desk) => (application, prove) => desk.certify({ ...application, endorsement }, prove))
-  await assert.rejects(enrolOn(tpms[0], token('first'), borrowed), { kind: 'denied' })
+  await assert.rejects(enrolOn(tpms[0], voucher('first'), borrowed), { kind: 'denied' })
   const guessing = altered(
     (desk) => (application, prove) =>
       desk.certify(application, async (challenge) => ({ ...(await prove(challenge)), secret: systemRandom(32) })),
   )
-  await assert.rejects(enrolOn(tpms[0], token('first'), guessing), denied(/did not prove that it holds both/))
+  await assert.rejects(enrolOn(tpms[0], voucher('first'), guessing), denied(/did not prove that it holds both/))
   assert.deepEqual(registry.peers(), [])
 })
 
 test('an enrolment whose answer was lost, or whose record is damaged, runs again and keeps its identity', async (t) => {
-  const { token, enrolOn, altered, registry } = await startAuthority(t)
-  const [given, folder] = [token('first'), new PeerFolder(scratch())]
+  const { voucher, enrolOn, altered, registry } = await startAuthority(t)
+  const [given, folder] = [voucher('first'), new PeerFolder(scratch())]
   const lost = altered((desk) => async (application, prove) => {
     await desk.certify(application, prove)
     throw new UnavailableError('the connection broke')
@@ -161,10 +161,10 @@ test('an enrolment whose answer was lost, or whose record is damaged, runs again
   assert.equal(certificateOf(await enrolOn(tpms[0], given, { folder })).peer, id)
 })
 
-test('a peer renews with its own TPM and no token, until it is revoked; its keys serve no other authority', async (t) => {
-  const { authority, token, enrolOn, reach, time } = await startAuthority(t)
+test('a peer renews with its own TPM and no voucher, until it is revoked; its keys serve no other authority', async (t) => {
+  const { authority, voucher, enrolOn, reach, time } = await startAuthority(t)
   const folder = new PeerFolder(scratch())
-  const enrolment = await enrolOn(tpms[0], token('first'), { folder })
+  const enrolment = await enrolOn(tpms[0], voucher('first'), { folder })
   const { authorityKey } = enrolment
   await using own = await openMachine(tpms[0])
   await using other = await openMachine(tpms[1])
@@ -184,14 +184,14 @@ test('a peer renews with its own TPM and no token, until it is revoked; its keys
 })
 
 test("a peer's overlong address spoils neither invitations nor the news for other peers", async (t) => {
-  const { authority, registry, token, enrolOn } = await startAuthority(t)
-  const { peer } = certificateOf(await enrolOn(tpms[0], token('first')))
+  const { authority, registry, voucher, enrolOn } = await startAuthority(t)
+  const { peer } = certificateOf(await enrolOn(tpms[0], voucher('first')))
   const usual = '/ip4/127.0.0.1/tcp/7401'
   await new AuthorityDesk(authority, peer).checkIn({ addresses: [`/dns4/${'a'.repeat(490)}/tcp/7401`, usual] })
 
   const invitation = invitationFile.parse(invitationFile.format(authority.inviteUser({})))
   assert.deepEqual(invitation.network.bootstrap, [`${usual}/p2p/${peer}`])
-  await enrolOn(tpms[1], token('second'))
+  await enrolOn(tpms[1], voucher('second'))
   assert.equal(registry.peers().length, 2)
 })
 
@@ -252,7 +252,7 @@ test('amendments apply together or not at all, and only a change takes a new num
 })
 
 test('an IMA allow-list made from a known-good machine admits it, and names a file that is loaded later', async (t) => {
-  const { authority, token, enrolOn } = await startAuthority(t)
+  const { authority, voucher, enrolOn } = await startAuthority(t)
   const config = { tpm: tpms[0].tcti, ima_list: join(scratch(), 'list'), listen: [], announce: [] }
   await using machine = await Machine.open(config, systemDisk(scratch()), release)
   const field = (bytes) => Buffer.concat([Buffer.from(Uint32Array.of(bytes.length).buffer), bytes])
@@ -268,9 +268,9 @@ test('an IMA allow-list made from a known-good machine admits it, and names a fi
   await load('/usr/bin/node')
   authority.amend(amendments.allowMeasuredFiles(await machine.report('sha256')))
   await load('/opt/extra/tool')
-  await assert.rejects(enrolOn(tpms[0], token('first'), { config }), denied(/IMA measured \/opt\/extra\/tool/))
+  await assert.rejects(enrolOn(tpms[0], voucher('first'), { config }), denied(/IMA measured \/opt\/extra\/tool/))
   authority.amend(changeSetting('ima.ignore=/opt/extra'))
-  assert.equal(certificateOf(await enrolOn(tpms[0], token('first'), { config })).name, 'first')
+  assert.equal(certificateOf(await enrolOn(tpms[0], voucher('first'), { config })).name, 'first')
   assert.deepEqual(authority.amend(changeSetting('ima=off')).policy.selection.indices, [15])
 })
 
