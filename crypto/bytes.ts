@@ -1,23 +1,26 @@
 import { timingSafeEqual } from 'node:crypto'
+import { fromString } from 'uint8arrays/from-string'
 
 /** The same memory as a Buffer, without a copy. */
 export function asBuffer(bytes: Uint8Array): Buffer {
   return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength)
 }
 
+// Conversions come from `uint8arrays`, except for hex: Node's is five to six times as fast for a 32-byte ID.
 export function toHex(bytes: Uint8Array): string {
   return asBuffer(bytes).toString('hex')
 }
 
+/** Unlike the library's, it takes upper case, as certificates have it, and stops at the first pair that is not hex. */
 export function fromHex(hex: string): Uint8Array {
   return Buffer.from(hex, 'hex')
 }
 
 export function utf8(text: string): Uint8Array {
-  return Buffer.from(text, 'utf8')
+  return fromString(text)
 }
 
-/** Takes the same time wherever two values of one length differ. */
+/** Takes the same time wherever two values of one length differ, which the library's `equals` does not. */
 export function equalBytes(a: Uint8Array, b: Uint8Array): boolean {
   return a.length === b.length && timingSafeEqual(a, b)
 }

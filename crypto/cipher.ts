@@ -1,4 +1,5 @@
 import { createCipheriv, createDecipheriv, type KeyObject } from 'node:crypto'
+import { concat } from 'uint8arrays/concat'
 import { DamagedError } from './errors.ts'
 import { deriveKey } from './hash.ts'
 import type { Random } from './random.ts'
@@ -61,7 +62,7 @@ export function decryptSlot(key: Key, index: number, slot: Uint8Array): Buffer {
 /** Encrypts one message under a key of its own, drawn from `key`, the label and a fresh salt: salt ‖ ciphertext ‖ tag. */
 export function encrypt(key: Uint8Array, label: string, plaintext: Uint8Array, random: Random): Uint8Array {
   const salt = random(saltBytes)
-  return Buffer.concat([salt, ...encryptBlock(deriveKey(key, label, salt), 0, plaintext)])
+  return concat([salt, ...encryptBlock(deriveKey(key, label, salt), 0, plaintext)])
 }
 
 export function decrypt(key: Uint8Array, label: string, message: Uint8Array): Uint8Array {

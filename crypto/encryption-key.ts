@@ -1,8 +1,9 @@
 import { createPrivateKey, createPublicKey } from 'node:crypto'
+import { fromHex } from './bytes.ts'
 import { deriveKey } from './hash.ts'
 import type { SigningKey } from './signature.ts'
 
-const pkcs8Prefix = Buffer.from('302e020100300506032b656e04220420', 'hex')
+const pkcs8Prefix = fromHex('302e020100300506032b656e04220420')
 
 export interface EncryptionKey {
   secretKey: Uint8Array

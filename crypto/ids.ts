@@ -1,10 +1,13 @@
-import { base32 } from 'multiformats/bases/base32'
-import { base58btc } from 'multiformats/bases/base58'
+import { concat } from 'uint8arrays/concat'
+import { equals } from 'uint8arrays/equals'
+import { fromString } from 'uint8arrays/from-string'
+import { toString as toText } from 'uint8arrays/to-string'
 import * as z from 'zod'
+import { fromHex } from './bytes.ts'
 import { InvalidError } from './errors.ts'
 
 // An identity multihash around libp2p's protobuf for an Ed25519 key: the ID holds the key itself.
-const peerIdPrefix = Buffer.from('002408011220', 'hex')
+const peerIdPrefix = fromHex('002408011220')
 const userIdPrefix = 'user-'
 
 /** A libp2p peer ID with an Ed25519 key. It names a peer, or a client's device. */
@@ -30,19 +33,19 @@ export const segmentIdSchema = hexOf(16).brand<'SegmentId'>()
 export type SegmentId = z.infer<typeof segmentIdSchema>
 
 export function peerIdOf(publicKey: Uint8Array): PeerId {
-  return peerIdSchema.parse(base58btc.baseEncode(Buffer.concat([peerIdPrefix, publicKey])))
+  return peerIdSchema.parse(toText(concat([peerIdPrefix, publicKey]), 'base58btc'))
 }
 
 export function publicKeyOfPeer(peer: PeerId): Uint8Array {
-  const bytes = base58btc.baseDecode(peer)
-  if (!peerIdPrefix.equals(bytes.subarray(0, -32))) throw new InvalidError(`${peer} holds no Ed25519 key`)
+  const bytes = fromString(peer, 'base58btc')
+  if (!equals(peerIdPrefix, bytes.subarray(0, -32))) throw new InvalidError(`${peer} holds no Ed25519 key`)
   return bytes.subarray(-32)
 }
 
 export function userIdOf(rootKey: Uint8Array): UserId {
-  return userIdSchema.parse(userIdPrefix + base32.baseEncode(rootKey))
+  return userIdSchema.parse(userIdPrefix + toText(rootKey, 'base32'))
 }
 
 export function rootKeyOfUser(user: UserId): Uint8Array {
-  return base32.baseDecode(user.slice(userIdPrefix.length))
+  return fromString(user.slice(userIdPrefix.length), 'base32')
 }

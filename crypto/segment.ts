@@ -1,4 +1,5 @@
 import { createSecretKey, type KeyObject } from 'node:crypto'
+import { concat } from 'uint8arrays/concat'
 import { equalBytes, free } from './bytes.ts'
 import { encryptBlock, tagBytes } from './cipher.ts'
 import { deriveKey, hash, hashBytes } from './hash.ts'
@@ -39,7 +40,7 @@ export class BlockHashes {
   }
 
   static of(blocks: readonly Uint8Array[]): BlockHashes {
-    return new BlockHashes(Buffer.concat(blocks.map(blockHash)))
+    return new BlockHashes(concat(blocks.map(blockHash)))
   }
 
   /** The hashes in `bytes`, if they are those of the segment. */
@@ -73,7 +74,7 @@ export function encryptSegment(
   const blocks = splitBlocks(room.subarray(0, k * pieceBytes), textBytes + tagBytes)
   for (const [index, block] of blocks.entries()) {
     const text = plaintext.subarray(index * textBytes, (index + 1) * textBytes)
-    const [body, tag] = encryptBlock(key, index, text.length === textBytes ? text : Buffer.concat([text], textBytes))
+    const [body, tag] = encryptBlock(key, index, text.length === textBytes ? text : concat([text], textBytes))
     block.set(body)
     block.set(tag, textBytes)
     free([body])

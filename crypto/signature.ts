@@ -1,11 +1,12 @@
 import { createPrivateKey, createPublicKey, type KeyObject, sign, verify } from 'node:crypto'
+import { toString as toText } from 'uint8arrays/to-string'
 import * as z from 'zod'
-import { asBuffer, toHex } from './bytes.ts'
+import { fromHex, toHex } from './bytes.ts'
 import { DeniedError } from './errors.ts'
 import { hash } from './hash.ts'
 import { bytesOf, bytesUpTo, decodeRecord, encodeRecord } from './record.ts'
 
-const pkcs8Prefix = Buffer.from('302e020100300506032b657004220420', 'hex')
+const pkcs8Prefix = fromHex('302e020100300506032b657004220420')
 const maxCachedKeys = 1024
 const maxRememberedSignatures = 2048
 const maxSignedBytes = 16 * 2 ** 20
@@ -38,7 +39,7 @@ function importKey(publicKey: Uint8Array): KeyObject {
   const name = toHex(publicKey)
   let key = importedKeys.get(name)
   if (!key) {
-    const x = asBuffer(publicKey).toString('base64url')
+    const x = toText(publicKey, 'base64url')
     key = createPublicKey({ key: { kty: 'OKP', crv: 'Ed25519', x }, format: 'jwk' })
     if (importedKeys.size >= maxCachedKeys) importedKeys.clear()
     importedKeys.set(name, key)
@@ -52,6 +53,7 @@ const verified = new Set<string>()
 export function verifies(publicKey: Uint8Array, label: string, message: Uint8Array, signature: Uint8Array): boolean {
   if (publicKey.length !== 32 || signature.length !== 64) return false
   const digest = hash(`signed ${label}`, message)
+  // On every signature, and `uint8arrays` takes eight times as long over Latin-1.
   const name = Buffer.concat([publicKey, digest, signature]).toString('latin1')
   if (verified.has(name)) return true
   if (!verify(null, digest, importKey(publicKey), signature)) return false

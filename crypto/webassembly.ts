@@ -11,6 +11,7 @@ const pageBytes = 65_536
 export function instantiate<Exports>(base64: string, memoryBytes: number): { exports: Exports; memory: Uint8Array } {
   const pages = Math.ceil(memoryBytes / pageBytes)
   const memory = new WebAssembly.Memory({ initial: pages, maximum: pages })
+  // This is paid at start-up, and `uint8arrays` takes a hundred times as long to decode base64.
   const { exports } = new WebAssembly.Instance(new WebAssembly.Module(Buffer.from(base64, 'base64')), {
     env: { memory },
   })

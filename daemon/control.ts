@@ -2,6 +2,7 @@ import { once } from 'node:events'
 import { chmodSync, closeSync, openSync, rmSync } from 'node:fs'
 import { createConnection, createServer, type Socket } from 'node:net'
 import { join } from 'node:path'
+import { concat } from 'uint8arrays/concat'
 import * as z from 'zod'
 import {
   errorKinds,
@@ -50,7 +51,7 @@ async function readToEnd(socket: Socket): Promise<Uint8Array> {
     if (length > maxMessageBytes) throw new InvalidError(`a control message is over ${maxMessageBytes} bytes`)
     parts.push(part)
   }
-  return Buffer.concat(parts)
+  return concat(parts)
 }
 
 async function answer(socket: Socket, commands: ControlCommands): Promise<void> {

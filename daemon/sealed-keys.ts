@@ -1,3 +1,4 @@
+import { concat } from 'uint8arrays/concat'
 import { equalBytes } from '../crypto/bytes.ts'
 import { DeniedError } from '../crypto/errors.ts'
 import { deriveKey } from '../crypto/hash.ts'
@@ -28,7 +29,7 @@ export class SealedKeys {
   }
 
   static draw(authorityKey: Uint8Array, random: Random): SealedKeys {
-    return new SealedKeys(Buffer.concat([random(seedBytes), authorityKey]))
+    return new SealedKeys(concat([random(seedBytes), authorityKey]))
   }
 
   static async unseal(tpm: Tpm, sealed: Uint8Array, policy: Policy, authorityKey: Uint8Array): Promise<SealedKeys> {

@@ -2,6 +2,7 @@ import { mkdirSync } from 'node:fs'
 import { mkdir, open, readdir, rename, rm, statfs } from 'node:fs/promises'
 import { dirname, join, resolve } from 'node:path'
 import { DatabaseSync } from 'node:sqlite'
+import { concat } from 'uint8arrays/concat'
 import { totalLength } from '../crypto/bytes.ts'
 import { systemCodeOf } from '../crypto/errors.ts'
 import { Turns } from './turns.ts'
@@ -63,7 +64,7 @@ async function openFile(path: string, flags: string): Promise<DiskFile> {
       let done = (await handle.writev(parts, position)).bytesWritten
       const length = totalLength(parts)
       while (done < length)
-        done += (await handle.write(Buffer.concat(parts), done, length - done, position + done)).bytesWritten
+        done += (await handle.write(concat([...parts]), done, length - done, position + done)).bytesWritten
     },
     sync: () => handle.datasync(),
     close: () => handle.close(),

@@ -1,4 +1,5 @@
 import { createReadStream } from 'node:fs'
+import { concat } from 'uint8arrays/concat'
 import { asBuffer } from '../crypto/bytes.ts'
 import { InvalidError, messageOf, NotFoundError, systemCodeOf } from '../crypto/errors.ts'
 import { formatSize } from './quantities.ts'
@@ -89,5 +90,5 @@ export async function readTextFile(path: string, what: string, options: TextOpti
     throw new InvalidError(`cannot read ${what}: ${code === 'EISDIR' ? `${path} is a folder` : messageOf(error)}`)
   }
   if (length > maxBytes) throw new InvalidError(`${path} is over ${formatSize(maxBytes)}, too large to be ${what}`)
-  return decodeText(Buffer.concat(parts), `${what} ${path}`, options)
+  return decodeText(concat(parts), `${what} ${path}`, options)
 }

@@ -1,3 +1,4 @@
+import { compare } from 'uint8arrays/compare'
 import { hash } from '../crypto/hash.ts'
 
 export interface Code {
@@ -28,7 +29,7 @@ export function rankPeers<Peer extends { id: string; zone: string }>(
   for (const zone of occupied) take(zone)
   return peers
     .map((peer) => ({ peer, score: hash('placement', subject, peer.id) }))
-    .sort((a, b) => Buffer.compare(a.score, b.score))
+    .sort((a, b) => compare(a.score, b.score))
     .map(({ peer }) => ({ peer, turn: take(peer.zone) }))
     .sort((a, b) => a.turn - b.turn)
     .map(({ peer }) => peer)

@@ -1,6 +1,8 @@
 // The policy under which a peer's secret is sealed. Each digest follows its command in the TPM 2.0 Library
 // Specification, Part 3, "Enhanced Authorization (EA) Commands".
+
 import { createPrivateKey, type KeyObject, sign } from 'node:crypto'
+import { toString as toText } from 'uint8arrays/to-string'
 import { DeniedError, InvalidError } from '../errors.ts'
 import { hash } from '../hash.ts'
 import { type ApprovedState, imaPcr, type MachineState, maxApprovals, type PcrSelection } from './evidence.ts'
@@ -72,7 +74,7 @@ export class ApprovalKey {
     const pair = deriveP256(seed, 'approval key')
     const point = pair.getPublicKey()
     const [d, x, y] = [padded(pair.getPrivateKey(), 32), point.subarray(1, 33), point.subarray(33)].map((part) =>
-      part.toString('base64url'),
+      toText(part, 'base64url'),
     )
     this.publicKey = point
     this.#key = createPrivateKey({ key: { kty: 'EC', crv: 'P-256', d, x, y }, format: 'jwk' })

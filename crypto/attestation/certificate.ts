@@ -1,6 +1,8 @@
 // X.509 certificates as TPM vendors issue them: TCG EK Credential Profile. OpenSSL checks names and signatures; the
 // few lines of DER here reach what it does not show.
+
 import { createPublicKey, type KeyObject, X509Certificate } from 'node:crypto'
+import { toString as toText } from 'uint8arrays/to-string'
 import { asBuffer, toHex } from '../bytes.ts'
 import { InvalidError } from '../errors.ts'
 import { maxCertificateBytes } from './evidence.ts'
@@ -95,7 +97,7 @@ export function parseCertificate(bytes: Uint8Array): Certificate {
   let key: KeyObject
   try {
     // As PEM, because OpenSSL tries that first and would find any PEM text that the DER held.
-    const base64 = asBuffer(stored.subarray(0, stored.length - reader.left)).toString('base64')
+    const base64 = toText(stored.subarray(0, stored.length - reader.left), 'base64pad')
     const lines = base64.match(/.{1,64}/g) ?? []
     x509 = new X509Certificate(['-----BEGIN CERTIFICATE-----', ...lines, '-----END CERTIFICATE-----'].join('\n'))
     key = keyOf(x509, fields[5])
@@ -128,6 +130,7 @@ export function readCertificates(file: Uint8Array): Uint8Array[] {
   return blocks.map((block, at) => {
     const end = block.indexOf('-----END CERTIFICATE-----')
     if (end < 0) throw new InvalidError(`certificate ${at + 1} in the file is cut short`)
+    // Node's decoder passes over line breaks, and that of `uint8arrays` refuses them.
     return parseCertificate(Buffer.from(block.slice(0, end), 'base64')).x509.raw
   })
 }

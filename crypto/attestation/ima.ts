@@ -1,5 +1,5 @@
 // The measurement list of Linux's Integrity Measurement Architecture, as securityfs exports it.
-import { asBuffer, equalBytes, fromHex, toHex } from '../bytes.ts'
+import { asBuffer, equalBytes, fromHex, toHex, utf8 } from '../bytes.ts'
 import { DeniedError, InvalidError } from '../errors.ts'
 import { type Bank, type ImaAllowList, imaPcr, maxImaListBytes, pcrCount } from './evidence.ts'
 import { digestBytes, type HashName, join, Reader, tpmHash, u32 } from './wire.ts'
@@ -81,11 +81,7 @@ function parseLine(line: string, at: number): ImaEntry {
   const [, pcr, templateHash = '', template = '', algorithm, digest = '', path = '', extra = ''] =
     asciiEntry.exec(line) ?? []
   if (!pcr) throw new InvalidError(`the IMA list is malformed: entry ${at + 1} is not in the form of ima-ng`)
-  const fields = [
-    join(Buffer.from(`${algorithm}\0`), fromHex(digest)),
-    Buffer.from(`${path}\0`, 'latin1'),
-    fromHex(extra),
-  ]
+  const fields = [join(utf8(`${algorithm}\0`), fromHex(digest)), Buffer.from(`${path}\0`, 'latin1'), fromHex(extra)]
   const data = fields.slice(0, fieldCounts.get(template)).flatMap((field) => [u32(field.length).reverse(), field])
   return entryOf(Number(pcr), fromHex(templateHash), template, join(...data))
 }

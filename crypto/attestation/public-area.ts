@@ -1,4 +1,7 @@
 import { createECDH, createPublicKey, type ECDH, type JsonWebKey, type KeyObject } from 'node:crypto'
+import { compare } from 'uint8arrays/compare'
+import { toString as toText } from 'uint8arrays/to-string'
+import { fromHex } from '../bytes.ts'
 import { DeniedError } from '../errors.ts'
 import { deriveKey } from '../hash.ts'
 import { algorithms, type HashName, hexCode, join, Reader, sized, tpmHash, u16, u32 } from './wire.ts'
@@ -40,14 +43,14 @@ export function padded(value: Uint8Array, length: number): Buffer {
 function readKey(reader: Reader, type: number): JsonWebKey {
   if (type === algorithms.rsa) {
     reader.u16()
-    const e = Buffer.from(u32(reader.u32() || 65_537).filter((_, at, all) => all.subarray(0, at + 1).some(Boolean)))
-    return { kty: 'RSA', e: e.toString('base64url'), n: reader.sized().toString('base64url') }
+    const e = u32(reader.u32() || 65_537).filter((_, at, all) => all.subarray(0, at + 1).some(Boolean))
+    return { kty: 'RSA', e: toText(e, 'base64url'), n: toText(reader.sized(), 'base64url') }
   }
   const id = reader.u16()
   const curve = curves.get(id)
   if (!curve) throw reader.malformed(`its curve, ${hexCode(id)}, is neither P-256 nor P-384`)
   if (reader.u16() !== algorithms.null) reader.u16()
-  const coordinate = () => padded(reader.sized(), curve.coordinateBytes).toString('base64url')
+  const coordinate = () => toText(padded(reader.sized(), curve.coordinateBytes), 'base64url')
   return { kty: 'EC', crv: curve.crv, x: coordinate(), y: coordinate() }
 }
 
@@ -115,10 +118,10 @@ export function p256Point(x: Uint8Array, y: Uint8Array): Buffer {
 
 /** A P-256 key pair from a seed, by rejection sampling: one draw in 2^32 is not below the group's order. */
 export function deriveP256(seed: Uint8Array, label: string): ECDH {
-  const order = Buffer.from('ffffffff00000000ffffffffffffffffbce6faada7179e84f3b9cac2fc632551', 'hex')
+  const order = fromHex('ffffffff00000000ffffffffffffffffbce6faada7179e84f3b9cac2fc632551')
   for (let draw = 0; ; draw++) {
     const scalar = deriveKey(seed, label, draw)
-    if (order.compare(scalar) <= 0) continue
+    if (compare(order, scalar) <= 0) continue
     const pair = createECDH('prime256v1')
     pair.setPrivateKey(scalar)
     return pair

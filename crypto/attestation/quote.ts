@@ -1,12 +1,12 @@
 import { constants, type KeyObject, verify } from 'node:crypto'
-import { equalBytes } from '../bytes.ts'
+import { equalBytes, fromHex } from '../bytes.ts'
 import { DeniedError } from '../errors.ts'
 import type { PcrValue } from './evidence.ts'
 import { checkAttestationKey, padded } from './public-area.ts'
 import { algorithms, digestBytes, type HashName, hexCode, join, Reader, tpmHash } from './wire.ts'
 
 /** TPM_GENERATED_VALUE and TPM_ST_ATTEST_QUOTE. A restricted key signs no outside data that starts this way. */
-export const quoteMagic = Buffer.from('ff5443478018', 'hex')
+export const quoteMagic = fromHex('ff5443478018')
 
 export interface Attest {
   qualifyingData: Uint8Array

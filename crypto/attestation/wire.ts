@@ -37,6 +37,7 @@ export function tpmHash(name: HashName, ...parts: Uint8Array[]): Buffer {
 }
 
 export const hexCode = (code: number) => `0x${code.toString(16)}`
+/** A Buffer, unlike `concat`'s result, because TPM structures are read with its methods. */
 export const join = (...parts: Uint8Array[]): Buffer => Buffer.concat(parts)
 export const u16 = (...values: number[]): Buffer => Buffer.from(values.flatMap((value) => [value >>> 8, value]))
 export const u32 = (value: number): Buffer => u16(value >>> 16, value & 0xffff)

@@ -1,4 +1,5 @@
 import { Aes256Gcm, CipherSuite, DhkemX25519HkdfSha256, HkdfSha256 } from '@hpke/core'
+import { concat } from 'uint8arrays/concat'
 import type { EncryptionKey } from '../encryption-key.ts'
 import { DamagedError, InvalidError } from '../errors.ts'
 import { hash, type Part } from '../hash.ts'
@@ -35,7 +36,7 @@ export async function signcrypt(
   try {
     const recipientPublicKey = await importPublic(parties.recipient)
     const { enc, ct } = await suite.seal({ recipientPublicKey, senderKey, info: infoOf(parties.context), ekm }, secret)
-    return Buffer.concat([new Uint8Array(enc), new Uint8Array(ct)])
+    return concat([new Uint8Array(enc), new Uint8Array(ct)])
   } catch (cause) {
     throw new InvalidError("the recipient's encryption key is not a usable X25519 key", { cause })
   }

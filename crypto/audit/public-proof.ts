@@ -1,3 +1,4 @@
+import { concat } from 'uint8arrays/concat'
 import { toHex } from '../bytes.ts'
 import { InvalidError, present } from '../errors.ts'
 import { hash } from '../hash.ts'
@@ -95,7 +96,7 @@ export class Tagger {
   /** One multiplication for each sector. */
   publicKey(): Uint8Array {
     const generators = this.#logarithms.map((logarithm) => mcl.mul(this.#base, scalarOf(logarithm)).serialize())
-    return Buffer.concat([mcl.mul(this.#g2, scalarOf(this.#x)).serialize(), ...generators])
+    return concat([mcl.mul(this.#g2, scalarOf(this.#x)).serialize(), ...generators])
   }
 
   /** σ = (H(name) · ∏ u_j^m_j)^x, for the blocks of span `index` end to end. */
@@ -184,7 +185,7 @@ export async function prove(
   const response = sums.map(() => drawScalar(random))
   const commitment = key.commit(response).serialize()
   addMultiple(response, sums, maskChallenge(key, challenge, tag, commitment))
-  return { tag, commitment, sectors: Buffer.concat(response.map(encodeScalar)) }
+  return { tag, commitment, sectors: concat(response.map(encodeScalar)) }
 }
 
 export interface Claim {

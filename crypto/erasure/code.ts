@@ -1,3 +1,4 @@
+import { concat } from 'uint8arrays/concat'
 import { InvalidError, present } from '../errors.ts'
 import { type Random, randomBelow } from '../random.ts'
 import { invert, multiply } from './field.ts'
@@ -26,7 +27,7 @@ export function drawPoint(k: number, taken: readonly number[], random: Random): 
 /** Gauss–Jordan elimination beside the identity matrix. */
 function invertRows(rows: readonly Uint8Array[]): Uint8Array[] {
   const k = rows.length
-  const pending = rows.map((row, i) => Buffer.concat([row, rowOf(i, k)]))
+  const pending = rows.map((row, i) => concat([row, rowOf(i, k)]))
   const reduced: Uint8Array[] = []
   for (let column = 0; column < k; column++) {
     const position = pending.findIndex((row) => row[column] !== 0)

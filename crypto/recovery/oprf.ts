@@ -1,5 +1,6 @@
 import { argon2 } from 'node:crypto'
 import { promisify } from 'node:util'
+import { concat } from 'uint8arrays/concat'
 import { equalBytes, utf8 } from '../bytes.ts'
 import { decrypt, encrypt } from '../cipher.ts'
 import { InvalidError, present } from '../errors.ts'
@@ -68,7 +69,7 @@ export function makeEscrow(
   const base = baseOf(stretched)
   const partials = shares.slice(0, threshold).map((share, i) => ({ index: i + 1, share: raiseToShare(base, share) }))
   const { key, check } = keysOf(stretched, present(interpolate(threshold, partials).power), commitments)
-  return { escrow: { commitments, sealed: Buffer.concat([check, encrypt(key, 'escrow', secret, random)]) }, shares }
+  return { escrow: { commitments, sealed: concat([check, encrypt(key, 'escrow', secret, random)]) }, shares }
 }
 
 /** Raises any point that it is sent, so it must never be given a share of a vault's key. */

@@ -1,3 +1,4 @@
+import { concat } from 'uint8arrays/concat'
 import { equalBytes } from '../bytes.ts'
 import { InvalidError } from '../errors.ts'
 import { deriveKey, hash } from '../hash.ts'
@@ -43,7 +44,7 @@ function baseOf(vault: VaultId, capsuleId: Uint8Array): G1 {
 
 function identify(messages: readonly GT[]): { id: Uint8Array; key: Uint8Array } {
   const encoded = messages.map((message) => Fp12.toBytes(message))
-  return { id: hash('capsule id', ...encoded), key: deriveKey(Buffer.concat(encoded), 'epoch key') }
+  return { id: hash('capsule id', ...encoded), key: deriveKey(concat(encoded), 'epoch key') }
 }
 
 export function makeCapsule(vault: VaultId, publicKey: Uint8Array, k: number, random: Random): Capsule {

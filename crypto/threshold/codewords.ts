@@ -1,3 +1,4 @@
+import { concat } from 'uint8arrays/concat'
 import { equalBytes, toHex } from '../bytes.ts'
 import { selections } from '../erasure/selections.ts'
 import { InvalidError, present } from '../errors.ts'
@@ -18,7 +19,7 @@ export interface Pair {
 }
 
 export function encodePair({ alpha, gamma }: Pair): Uint8Array {
-  return Buffer.concat([alpha.toBytes(), Fp12.toBytes(gamma)])
+  return concat([alpha.toBytes(), Fp12.toBytes(gamma)])
 }
 
 export function decodePair(bytes: Uint8Array, what: string): Pair {
@@ -40,7 +41,7 @@ export function drawCoefficients(received: readonly boolean[], random: Random): 
     const drawn = random(coefficientBytes)
     return drawn.some((byte) => byte !== 0) ? drawn : nonzero()
   }
-  return Buffer.concat(received.map((has) => (has ? nonzero() : new Uint8Array(coefficientBytes))))
+  return concat(received.map((has) => (has ? nonzero() : new Uint8Array(coefficientBytes))))
 }
 
 export function rowOfCoefficients(coefficients: Uint8Array): Row {

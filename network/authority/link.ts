@@ -5,6 +5,7 @@ import type { Libp2p, Stream } from '@libp2p/interface'
 import { tcp } from '@libp2p/tcp'
 import { type LengthPrefixedStream, lpStream } from '@libp2p/utils'
 import { createLibp2p } from 'libp2p'
+import { concat } from 'uint8arrays/concat'
 import * as z from 'zod'
 import { errorKinds, errorOfKind, kindOf, messageOf, StrewError, UnavailableError } from '../../crypto/errors.ts'
 import { decodeRecord, encodeRecord, validate } from '../../crypto/record.ts'
@@ -22,7 +23,7 @@ const lengthPrefixBytes = 8
 export function createPlainHost(identity: SigningKey, listen: readonly string[] = []): Promise<Libp2p> {
   return createLibp2p({
     start: false,
-    privateKey: privateKeyFromRaw(Buffer.concat([identity.exportSeed(), identity.publicKey])),
+    privateKey: privateKeyFromRaw(concat([identity.exportSeed(), identity.publicKey])),
     addresses: { listen: [...listen] },
     transports: [tcp({ maxConnections })],
     connectionEncrypters: [noise()],

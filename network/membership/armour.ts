@@ -1,4 +1,6 @@
-import { base32upper } from 'multiformats/bases/base32'
+import { concat } from 'uint8arrays/concat'
+import { fromString } from 'uint8arrays/from-string'
+import { toString as toText } from 'uint8arrays/to-string'
 import type * as z from 'zod'
 import { equalBytes } from '../../crypto/bytes.ts'
 import { InvalidError } from '../../crypto/errors.ts'
@@ -38,7 +40,7 @@ export class Armour<T> {
 
   format(value: T): string {
     const record = encodeRecord(value)
-    const letters = base32upper.baseEncode(Buffer.concat([record, this.#checksum(record)]))
+    const letters = toText(concat([record, this.#checksum(record)]), 'base32upper')
     const lines = letters.match(new RegExp(`.{1,${lineLength}}`, 'g')) ?? []
     return [`-----BEGIN ${this.#title}-----`, ...lines, `-----END ${this.#title}-----`, ''].join('\n')
   }
@@ -75,7 +77,7 @@ export class Armour<T> {
   #unpack(letters: string): Uint8Array | undefined {
     let bytes: Uint8Array
     try {
-      bytes = base32upper.baseDecode(letters)
+      bytes = fromString(letters, 'base32upper')
     } catch {
       return undefined
     }

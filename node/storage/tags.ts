@@ -1,3 +1,4 @@
+import { concat } from 'uint8arrays/concat'
 import { publicTagBytes, spanCount, type TaggedPiece, tagKeyId } from '../../crypto/audit/public-formats.ts'
 import type { SpanReader } from '../../crypto/audit/public-proof.ts'
 import { equalBytes } from '../../crypto/bytes.ts'
@@ -136,7 +137,7 @@ export class Tags {
       if (blocks.includes(undefined)) this.#pieces.markDamaged(vault, segment, point, true)
       if (blocks.includes(undefined) || !tags) throw new Unprovable(segment)
       const tag = tags.subarray(index * publicTagBytes, (index + 1) * publicTagBytes)
-      return { bytes: Buffer.concat(blocks.map((block) => present(block))), tag }
+      return { bytes: concat(blocks.map((block) => present(block))), tag }
     }
   }
 }

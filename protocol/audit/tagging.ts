@@ -1,3 +1,4 @@
+import { concat } from 'uint8arrays/concat'
 import { spanAt, spanCount, tagKeyId } from '../../crypto/audit/public-formats.ts'
 import type { Tagger } from '../../crypto/audit/public-proof.ts'
 import { present, UnavailableError } from '../../crypto/errors.ts'
@@ -58,7 +59,7 @@ export async function tagPieces(
       const pieces = blocksAt(points, waiting.splice(0, spanAt(shape, index).stripes))
       for (const [i, point] of points.entries()) {
         const piece = { vault: state.id, segment: segment.id, point, shape }
-        tags[i]?.push(tagger.tag(piece, index, Buffer.concat(present(pieces[i]))))
+        tags[i]?.push(tagger.tag(piece, index, concat(present(pieces[i]))))
       }
       // Tagging is slow, and connections must be served meanwhile.
       await sleep(place.clock, 0, signal)
@@ -67,7 +68,7 @@ export async function tagPieces(
   const key = tagKeyId(publicKey)
   const send = async (peer: PeerId, i: number) => {
     const piece = { segment: segment.id, point: present(points[i]) }
-    const request = { ...addressOf(state), ...piece, key, tags: Buffer.concat(present(tags[i])) }
+    const request = { ...addressOf(state), ...piece, key, tags: concat(present(tags[i])) }
     for (const sent of [request, { ...request, publicKey }])
       if ((await call(place, peer, publicMethods.keepTags, sent, { signal })).kept) return
     throw new UnavailableError('it did not keep the tags')

@@ -1,3 +1,4 @@
+import { compare } from 'uint8arrays/compare'
 import * as z from 'zod'
 import { InvalidError, present } from '../../crypto/errors.ts'
 import { rootKeyOfUser, type UserId, userIdSchema } from '../../crypto/ids.ts'
@@ -80,5 +81,5 @@ export function openAccountRecord({ kind, signed }: AccountRecord): Ranked {
 
 /** A total order, so that all key servers settle on one record in whatever order they hear of them. */
 export function outranks(a: { rank: number; signed: Signed }, b: { rank: number; signed: Signed }): boolean {
-  return a.rank === b.rank ? Buffer.compare(a.signed.body, b.signed.body) > 0 : a.rank > b.rank
+  return a.rank === b.rank ? compare(a.signed.body, b.signed.body) > 0 : a.rank > b.rank
 }

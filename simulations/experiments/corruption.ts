@@ -1,3 +1,4 @@
+import { concat } from 'uint8arrays/concat'
 import { equalBytes } from '../../crypto/bytes.ts'
 import { drawPoint, rowOf } from '../../crypto/erasure/code.ts'
 import { combine } from '../../crypto/erasure/kernel.ts'
@@ -41,8 +42,7 @@ function readStripe({ k, n }: Code, rate: number, dice: Dice) {
     const result = reconstructStripe(k, pieces.slice(0, fetched), isRight)
     if (result) {
       const guilty = points.slice(0, fetched).filter((point) => corrupt.has(point))
-      const mistaken =
-        result.wrong.join() !== guilty.join() || !equalBytes(Buffer.concat(result.blocks), Buffer.concat(sources))
+      const mistaken = result.wrong.join() !== guilty.join() || !equalBytes(concat(result.blocks), concat(sources))
       return { read: true, mistaken, extra: fetched - k, decodes: failedDecodes + Math.min(1, result.decodes) }
     }
     if (fetched === n || failedDecodes >= maxDecodes) break

@@ -1,6 +1,7 @@
 import { createPrivateKey, sign } from 'node:crypto'
 import type { MultiaddrConnection, Upgrader } from '@libp2p/interface'
 import { memory } from '@libp2p/memory'
+import { toString as toText } from 'uint8arrays/to-string'
 import { ApprovalKey } from '../../crypto/attestation/approval.ts'
 import { type Evidence, releasePcr } from '../../crypto/attestation/evidence.ts'
 import { areaHeader, deriveP256, p256Point } from '../../crypto/attestation/public-area.ts'
@@ -43,7 +44,7 @@ function standInTpm(seed: Uint8Array, pause: () => Promise<void>) {
   const pair = deriveP256(seed, 'simulated attestation key')
   const point = pair.getPublicKey()
   const [x, y] = [point.subarray(1, 33), point.subarray(33)]
-  const jwk = { x: x.toString('base64url'), y: y.toString('base64url'), d: pair.getPrivateKey('base64url') }
+  const jwk = { x: toText(x, 'base64url'), y: toText(y, 'base64url'), d: pair.getPrivateKey('base64url') }
   const key = createPrivateKey({ key: { kty: 'EC', crv: 'P-256', ...jwk }, format: 'jwk' })
   const header = areaHeader(algorithms.ecc, ['fixedTPM', 'fixedParent', 'sensitiveDataOrigin', 'restricted', 'sign'])
   const scheme = u16(algorithms.ecdsa, algorithms.sha256)

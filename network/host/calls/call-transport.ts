@@ -1,3 +1,4 @@
+import { concat } from 'uint8arrays/concat'
 import { InvalidError, messageOf, UnavailableError } from '../../../crypto/errors.ts'
 import type { PeerId } from '../../../crypto/ids.ts'
 import type { Handler, Incoming, Outgoing, Transport } from '../../transport.ts'
@@ -33,7 +34,7 @@ export async function serveSessions({ node, sessions }: Core, service: string, h
   }
 }
 
-const joined = ({ head, body }: Outgoing): Incoming => ({ head: Buffer.from(head), body: Buffer.concat(body) })
+const joined = ({ head, body }: Outgoing): Incoming => ({ head: Buffer.from(head), body: concat([...body]) })
 
 export class CallTransport implements Transport {
   readonly self: PeerId

@@ -1,5 +1,6 @@
 import type { Stream, StreamMessageEvent } from '@libp2p/interface'
 import { Uint8ArrayList } from 'uint8arraylist'
+import { concat } from 'uint8arrays/concat'
 import { free, totalLength } from '../../../crypto/bytes.ts'
 import { InvalidError } from '../../../crypto/errors.ts'
 import { formatSize } from '../../../platform/quantities.ts'
@@ -41,7 +42,7 @@ export function encodeFrame(kind: number, id: number, message: Outgoing): Uint8A
   header.writeUInt32BE(message.head.length, 5)
   header.writeUInt32BE(size - message.head.length, 9)
   const parts = [header, message.head, ...message.body].filter((part) => part.length > 0)
-  return size <= maxJoinedBytes ? [Buffer.concat(parts)] : parts
+  return size <= maxJoinedBytes ? [concat(parts)] : parts
 }
 
 function decodeHeader(bytes: Buffer): Header {

@@ -1,4 +1,6 @@
 import type { Stream } from '@libp2p/interface'
+import { concat } from 'uint8arrays/concat'
+import { toString as toText } from 'uint8arrays/to-string'
 import { equalBytes, utf8 } from '../../../crypto/bytes.ts'
 import { InvalidError, messageOf, type StrewError, UnavailableError } from '../../../crypto/errors.ts'
 import type { Incoming, Outgoing } from '../../transport.ts'
@@ -26,9 +28,9 @@ export function protocolOf(service: string): string {
 }
 
 /** Both sides of a successful multistream-select say the same, so requests can follow without waiting for the echo. */
-function negotiationOf(protocol: string): Buffer {
+function negotiationOf(protocol: string): Uint8Array {
   const lines = ['/multistream/1.0.0\n', `${protocol}\n`].map(utf8)
-  return Buffer.concat(lines.flatMap((line) => [Uint8Array.of(line.length), line]))
+  return concat(lines.flatMap((line) => [Uint8Array.of(line.length), line]))
 }
 
 interface Call {
@@ -141,6 +143,6 @@ export class OutgoingCalls {
   #receive({ kind, id }: Header, answer: Incoming): void {
     const call = this.#open.get(id)
     if (kind === frameKinds.answer) call?.finish({ answer })
-    else call?.finish({ error: new UnavailableError(printable(Buffer.from(answer.head.subarray(0, 1024)).toString())) })
+    else call?.finish({ error: new UnavailableError(printable(toText(answer.head.subarray(0, 1024)))) })
   }
 }

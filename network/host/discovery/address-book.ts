@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto'
-import { base58btc } from 'multiformats/bases/base58'
+import { fromString } from 'uint8arrays/from-string'
 import { equalBytes } from '../../../crypto/bytes.ts'
 import { InvalidError, messageOf, present, StrewError, UnavailableError } from '../../../crypto/errors.ts'
 import { type PeerId, peerIdSchema } from '../../../crypto/ids.ts'
@@ -42,7 +42,7 @@ interface Entry {
 
 /** Where Kademlia puts a peer. This is libp2p's hash, and so has no label. */
 function placeOf(peer: PeerId): Buffer {
-  return createHash('sha256').update(base58btc.baseDecode(peer)).digest()
+  return createHash('sha256').update(fromString(peer, 'base58btc')).digest()
 }
 
 const distance = (a: Buffer, b: Buffer) => (a.readUInt32BE(0) ^ b.readUInt32BE(0)) >>> 0

@@ -1,5 +1,6 @@
 import type { MessageStream, StreamMessageEvent } from '@libp2p/interface'
 import { Uint8ArrayList } from 'uint8arraylist'
+import { concat } from 'uint8arrays/concat'
 import { InvalidError, UnavailableError } from '../../../crypto/errors.ts'
 import { formatSize } from '../../../platform/quantities.ts'
 import { orAbort } from '../waiting.ts'
@@ -64,7 +65,7 @@ export class Wire {
   write(message: Uint8Array): void {
     const length = Buffer.alloc(lengthBytes)
     length.writeUInt32BE(message.length)
-    if (this.#stream.status === 'open') this.#stream.send(Buffer.concat([length, message]))
+    if (this.#stream.status === 'open') this.#stream.send(concat([length, message]))
   }
 
   async read(maxBytes: number): Promise<Uint8Array> {

@@ -1,6 +1,7 @@
 import { Socket } from 'node:net'
 import type { MessageStream } from '@libp2p/interface'
 import { Uint8ArrayList } from 'uint8arraylist'
+import { concat } from 'uint8arrays/concat'
 import { free } from '../../../crypto/bytes.ts'
 import { present } from '../../../crypto/errors.ts'
 import { isHandedOver } from '../../transport.ts'
@@ -62,7 +63,7 @@ export class MessageReader {
       }
       if (this.#ownsSlices && slice.length === slice.buffer.byteLength) this.#held.push(slice)
       const isScattered = this.#parts.length > maxParts
-      if (isScattered) this.#parts = [Buffer.concat(this.#parts)]
+      if (isScattered) this.#parts = [concat(this.#parts)]
       if (isScattered || this.#parts.length === 0) free(this.#held.splice(0))
     }
     return plaintext

@@ -1,3 +1,4 @@
+import { concat } from 'uint8arrays/concat'
 import { equalBytes } from '../../../crypto/bytes.ts'
 import { rowOf } from '../../../crypto/erasure/code.ts'
 import { combine } from '../../../crypto/erasure/kernel.ts'
@@ -33,7 +34,7 @@ export const kernel: Case = async function* ({ sizeBytes, runs }) {
   const fresh = () => rows.map(() => Buffer.allocUnsafeSlow(maxBlockBytes))
   const [blocks, ours, theirs] = [rows.map(() => systemRandom(maxBlockBytes)), fresh(), fresh()]
   const tables = Buffer.allocUnsafeSlow(32 * k * rows.length)
-  initTables(k, rows.length, Buffer.concat(rows), tables)
+  initTables(k, rows.length, concat(rows), tables)
   const [own, baseline]: [number[], number[]] = [[], []]
   for (let i = 0; i < 3 * runs; i++) {
     own.push(await kernelSeconds(sizeBytes, blocks, ours))

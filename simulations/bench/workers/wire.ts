@@ -4,6 +4,9 @@ import { yamux } from '@chainsafe/libp2p-yamux'
 import { tcp } from '@libp2p/tcp'
 import { multiaddr } from '@multiformats/multiaddr'
 import { createLibp2p } from 'libp2p'
+import { concat } from 'uint8arrays/concat'
+import { toString as toText } from 'uint8arrays/to-string'
+import { utf8 } from '../../../crypto/bytes.ts'
 import { systemRandom } from '../../../crypto/random.ts'
 import { timed } from '../results.ts'
 
@@ -20,7 +23,7 @@ export async function receive(): Promise<void> {
   await node.handle(protocol, async (stream) => {
     let bytes = 0
     for await (const buffer of stream) bytes += buffer.byteLength
-    stream.send(Buffer.from(String(bytes)))
+    stream.send(utf8(String(bytes)))
     await stream.close()
   })
   console.log(String(node.getMultiaddrs()[0]))
@@ -35,7 +38,7 @@ export async function send(address = '', size = ''): Promise<void> {
       if (!stream.send(buffer.subarray(0, left))) await once(stream, 'drain')
     }
     await stream.close()
-    const answer = Buffer.concat(await Array.fromAsync(stream, (part) => part.subarray())).toString()
+    const answer = toText(concat(await Array.fromAsync(stream, (part) => part.subarray())))
     if (answer !== size) throw new Error(`${answer} of ${size} bytes arrived`)
   })
   console.log(seconds)
