@@ -194,7 +194,7 @@ test('mistakes get their exit codes, and down leaves no process', async () => {
 
 test('a throw-away network does not outlive a parent that is killed', async (t) => {
   const script = `
-    const { ThrowAwayDevnet } = await import(${JSON.stringify(import.meta.resolve('../../cli/devnet/devnet.ts'))})
+    const { ThrowAwayDevnet } = await import(${JSON.stringify(import.meta.resolve('../../simulations/devnet/devnet.ts'))})
     const network = new ThrowAwayDevnet()
     console.log(JSON.stringify({ folder: network.folder, ...(await network.up({ storage: 1, keyservers: 0, auditors: 0 })) }))
     process.stdin.resume()`
