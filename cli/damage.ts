@@ -1,7 +1,5 @@
 import type { PeerId } from '../crypto/ids.ts'
-import type { Client } from '../owner-client/client.ts'
 import type { AuditReport, Part } from '../owner-client/tasks/audit/audit.ts'
-import type { Vault } from '../owner-client/vault.ts'
 import { table } from './output.ts'
 
 const maxLinesListed = 50
@@ -29,10 +27,4 @@ export function describeUnreadable(unreadable: AuditReport['unreadable']): strin
     (part.paths.length > 0 ? part.paths : ['']).map((path) => [describePart(part), path]),
   )
   return ['Too damaged to be read from the peers that answered:', ...listed(rows)]
-}
-
-/** Finds a vault without opening its key, so that one whose key is damaged can still be audited and repaired. */
-export async function vaultToKeep(client: Client, label: string): Promise<Vault> {
-  const vault = await client.vault(label)
-  return (await vault.open.log.sync()).removal ? client.vault(label) : vault
 }

@@ -5,8 +5,10 @@ import type { PeerReport } from '../network/directory.ts'
 import type { Surroundings } from '../network/surroundings.ts'
 import { Budget } from '../platform/turns.ts'
 import { nameOf } from '../protocol/quorum.ts'
-import { type Session, startSession, type Warning } from './device/session.ts'
-import { OpenVault } from './open-vault.ts'
+import type { Session, Warning } from './device/session.ts'
+import { leaseMsOf } from './files/committer.ts'
+import { openSession, openVault, settleVault } from './open-vault.ts'
+import { answersTo, labelOf } from './parts/labels.ts'
 import { checkVaultName } from './parts/paths.ts'
 import { createVault, settle, type VaultOptions } from './tasks/create-vault.ts'
 import { findVaults } from './tasks/find-vaults.ts'
@@ -15,7 +17,6 @@ import { type RemoveOptions, removeVault, restoreVault } from './tasks/upkeep/re
 import { Vault, type VaultInfo } from './vault.ts'
 
 const vaultsSyncedAtOnce = 8
-const shortIdLength = 8
 
 export interface ClientOptions {
   /** Hears of what went wrong without stopping the work: a peer that lied, or data on fewer than n peers. */
@@ -33,18 +34,6 @@ export interface Link {
   stop(): Promise<void>
 }
 
-function labelOf(vault: VaultInfo, all: readonly VaultInfo[], user: UserId): string {
-  const namesakes = all.filter(({ name }) => name === vault.name)
-  if (namesakes.filter(({ owner }) => owner === vault.owner).length > 1)
-    return `${vault.name}#${vault.id.slice(0, shortIdLength)}`
-  // A stranger can share a vault of any name with us. That must not change what our own vault is called.
-  return namesakes.length === 1 || vault.owner === user ? vault.name : `${vault.name}@${vault.owner}`
-}
-
-function answersTo({ id, name, owner }: VaultInfo, label: string): boolean {
-  return [id, name, `${name}@${owner}`, `${name}#${id.slice(0, shortIdLength)}`].includes(label)
-}
-
 /** A user's device on a network. Get one from `openClient`, and close it when done. */
 export class Client implements AsyncDisposable {
   /** @internal */
@@ -55,7 +44,7 @@ export class Client implements AsyncDisposable {
 
   /** @internal */
   constructor(place: Surroundings, certificate: Signed, { onWarning }: ClientOptions, link: Link) {
-    this.session = startSession(place, certificate, (warning) => onWarning?.(warning))
+    this.session = openSession(place, certificate, (warning) => onWarning?.(warning))
     this.#link = link
   }
 
@@ -69,9 +58,20 @@ export class Client implements AsyncDisposable {
 
   /** @internal */
   byId(id: VaultId): Vault {
-    const vault = this.#vaults.get(id) ?? new Vault(new OpenVault(this.session, id), () => this.allowsSoftwareTpms)
+    const vault = this.#vaults.get(id) ?? new Vault(openVault(this.session, id), () => this.allowsSoftwareTpms)
     this.#vaults.set(id, vault)
     return vault
+  }
+
+  /** The vault with this ID, with no traffic. Undefined if this device has not seen it, or knows that it was removed. */
+  knownVault(id: VaultId): Vault | undefined {
+    const state = this.session.ledger.state(id)
+    return state && !state.removal ? this.byId(id) : undefined
+  }
+
+  /** How long staged content lasts on this network, unless it is renewed. */
+  get leaseMs(): number {
+    return leaseMsOf(this.session)
   }
 
   /** Whether this is a development network, where a quote proves nothing. */
@@ -127,7 +127,7 @@ export class Client implements AsyncDisposable {
   async listVaults({ removed = false } = {}): Promise<ListedVault[]> {
     const { failures } = await this.#refresh()
     for (const [id, error] of failures) {
-      const name = this.byId(id).open.name
+      const name = this.byId(id).open.naming.name
       this.session.warn({ message: `cannot read the vault "${name}": ${messageOf(error)}`, vault: id })
     }
     return this.#labelled(removed)
@@ -146,7 +146,7 @@ export class Client implements AsyncDisposable {
     if (found) return this.byId(found.id)
     const [unread] = [...failures].filter(([id]) => !this.byId(id).open.catalog.profile.name).map(([, error]) => error)
     const [shutOut] = [...this.#shutOut]
-      .filter(([id]) => [id, this.byId(id).open.name].includes(label))
+      .filter(([id]) => [id, this.byId(id).open.naming.name].includes(label))
       .map(([, error]) => error)
     const reason = this.#labelled(true).some((vault) => answersTo(vault, label))
       ? `the vault "${label}" was removed. Run \`strew vault ls --removed\` to see until when it can be restored.`
@@ -154,12 +154,16 @@ export class Client implements AsyncDisposable {
     throw shutOut ?? unread ?? new NotFoundError(reason)
   }
 
-  /** The vault that has this name now, even if the one that had it when this device last looked was removed. */
-  async currentVault(label: string): Promise<Vault> {
+  /**
+   * The vault that has this name now, even if the one that had it when this device last looked was removed.
+   * `withoutKey` leaves its files unread, so that a vault whose key is damaged can still be audited and repaired.
+   */
+  async currentVault(label: string, { withoutKey = false } = {}): Promise<Vault> {
     const vault = await this.vault(label)
-    const { removal } = await vault.open.syncLog()
+    if (withoutKey) return (await vault.open.log.sync()).removal ? this.vault(label) : vault
+    const { removal } = await vault.open.replica.syncLog()
     const current = removal ? await this.vault(label) : vault
-    await current.open.readEntries()
+    await current.open.replica.readEntries()
     return current
   }
 
@@ -172,7 +176,10 @@ export class Client implements AsyncDisposable {
       .map((id) => this.byId(id))
       .filter(
         ({ open }) =>
-          open.catalog.profile.name && open.role && !this.#shutOut.has(open.id) && (removed || !open.state.removal),
+          open.catalog.profile.name &&
+          open.rights.role &&
+          !this.#shutOut.has(open.id) &&
+          (removed || !open.log.state.removal),
       )
       .map(({ info }) => info)
     return all
@@ -201,7 +208,7 @@ export class Client implements AsyncDisposable {
       const { open } = this.byId(id)
       open.log.hints = found.get(id) ?? open.log.hints
       try {
-        await open.sync()
+        await open.replica.sync()
         this.#shutOut.delete(id)
       } catch (error) {
         if (!(error instanceof StrewError)) throw error
@@ -216,7 +223,7 @@ export class Client implements AsyncDisposable {
 
   close(): Promise<void> {
     this.#closing ??= (async () => {
-      await Promise.all([...this.#vaults.values()].map(({ open }) => open.settle()))
+      await Promise.all([...this.#vaults.values()].map(({ open }) => settleVault(open)))
       await this.#link.stop()
       this.session.database.close()
     })()

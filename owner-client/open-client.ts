@@ -5,8 +5,8 @@ import { startHost } from '../network/host/host.ts'
 import type { HostOptions } from '../network/host/options.ts'
 import { systemClock } from '../platform/clock.ts'
 import { isDatabaseDamage } from '../platform/database.ts'
+import type { WatchedDatabases } from '../platform/watched-databases.ts'
 import { Client, type ClientOptions } from './client.ts'
-import { Caches } from './device/caches.ts'
 import {
   type DeviceKeys,
   defaultHome,
@@ -14,6 +14,7 @@ import {
   markDeposited,
   readDeviceKeys,
   unfinishedInits,
+  watchCaches,
 } from './device/home.ts'
 import { deposit } from './tasks/recovery/account.ts'
 
@@ -27,7 +28,12 @@ export interface OpenOptions extends ClientOptions {
   tpm?: string
 }
 
-async function connect(home: string, keys: DeviceKeys, caches: Caches, options: OpenOptions): Promise<Client> {
+async function connect(
+  home: string,
+  keys: DeviceKeys,
+  caches: WatchedDatabases,
+  options: OpenOptions,
+): Promise<Client> {
   const { seed, papers, network, policy, authorityAddresses = [] } = keys
   const place = { identity: new SigningKey(seed), clock: systemClock, random: systemRandom, disk: caches.disk }
   const hostOptions: HostOptions = { ...place, credentials: { kind: 'client', ...papers }, network, policy }
@@ -59,7 +65,7 @@ async function connect(home: string, keys: DeviceKeys, caches: Caches, options: 
 /** @internal Runs a device whose keys need not be on disk yet. */
 export async function startClient(home: string, keys: DeviceKeys, options: OpenOptions): Promise<Client> {
   for (let starts = 1; ; starts++) {
-    const caches = new Caches(home, (message) => options.onWarning?.({ message }))
+    const caches = watchCaches(home, (message) => options.onWarning?.({ message }))
     let client: Client | undefined
     try {
       client = await connect(home, keys, caches, options)

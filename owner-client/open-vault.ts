@@ -1,151 +1,99 @@
-import { DamagedError, DeniedError, kindOf, messageOf, NotFoundError, present } from '../crypto/errors.ts'
-import type { PeerId, SegmentId, VaultId } from '../crypto/ids.ts'
-import { coalesce, Turns } from '../platform/turns.ts'
-import { maxLeaseMs } from '../protocol/limits.ts'
-import type { Placement } from '../protocol/log/state.ts'
-import { isUndone, type MemberRole, refusalFor, roleOfDevice, type VaultState } from '../protocol/log/state.ts'
+import type { VaultId } from '../crypto/ids.ts'
+import type { Signed } from '../crypto/signature.ts'
+import type { Surroundings } from '../network/surroundings.ts'
+import type { Entry } from '../protocol/log/entry.ts'
+import type { Outcome } from '../protocol/log/rules.ts'
 import { VaultLog } from '../protocol/log/vault-log.ts'
-import { nameOf } from '../protocol/quorum.ts'
 import { openIndex, scratchDisk } from './device/index-database.ts'
 import { type Session, startSession } from './device/session.ts'
-import { isCheckpointDue, startFromCheckpoint, writeCheckpoint } from './files/checkpoints.ts'
-import { distrustCheckpoint, restsOnCheckpoint, startOver } from './files/start-over.ts'
+import { Checkpoints } from './files/checkpoints.ts'
+import { Committer } from './files/committer.ts'
+import { startFromCheckpoint } from './files/load-checkpoint.ts'
+import { Replica } from './files/replica.ts'
+import { type StartUpload, Upload } from './files/upload.ts'
+import { Writes } from './files/writes.ts'
 import { Catalog } from './parts/catalog/catalog.ts'
-import { replay } from './parts/catalog/replay.ts'
+import { noteEntry } from './parts/catalog/replay.ts'
+import { Epochs } from './parts/keys/epochs.ts'
 import { Keyring } from './parts/keys/keyring.ts'
-import { rescueAdvice } from './parts/rescue-advice.ts'
+import { openEpoch } from './parts/keys/open-epoch.ts'
+import { type Naming, namingOf, type Warn, warningsAbout } from './parts/naming.ts'
+import { Rights } from './parts/rights.ts'
+import { Downloader } from './parts/segments/downloader.ts'
 
-const entriesBetweenTries = 32
+/** The parts of one vault inside a running client. A task picks those that it uses. */
+export interface OpenVault {
+  id: VaultId
+  session: Session
+  log: VaultLog
+  catalog: Catalog
+  naming: Naming
+  warn: Warn
+  rights: Rights
+  keyring: Keyring
+  epochs: Epochs
+  downloader: Downloader
+  replica: Replica
+  committer: Committer
+  startUpload: StartUpload
+  writes: Writes
+  checkpoints: Checkpoints
+}
 
-/** One vault inside a running client: its log, its keys in memory, and its catalog. */
-export class OpenVault {
-  readonly id: VaultId
-  readonly session: Session
-  readonly log: VaultLog
-  readonly keyring: Keyring
-  readonly catalog: Catalog
-  /** For work that one process does once at a time, such as opening an epoch. */
-  readonly turns = new Turns<'epoch' | 'start'>()
+/** A session whose ledger hands each entry on to the catalogs. */
+export function openSession(
+  place: Surroundings,
+  certificate: Signed,
+  warn: Session['warn'],
+  database = openIndex(place.disk),
+): Session {
+  const onEntry = (outcome: Outcome, entry: Entry) => noteEntry(database, outcome, entry)
+  return startSession(place, { certificate, database, warn, onEntry })
+}
 
-  constructor(session: Session, id: VaultId) {
-    this.id = id
-    this.session = session
-    this.log = new VaultLog(session, session.ledger, id, session.certificate)
-    this.keyring = new Keyring(this)
-    this.catalog = new Catalog(session.database, id)
+/** The one place that wires a vault's parts together. */
+export function openVault(session: Session, id: VaultId): OpenVault {
+  const { device, certificate } = session
+  const log = new VaultLog(session, session.ledger, id, certificate)
+  const catalog = new Catalog(session.database, id)
+  const naming = namingOf(device.user, log, catalog)
+  const warn = warningsAbout(id, session)
+  const rights = new Rights(device, log)
+  const keyring = new Keyring({ log, openEpoch: (state, epoch) => openEpoch(session, warn, state, epoch) })
+  const epochs = new Epochs({ session, log, keyring, rights })
+  const downloader = new Downloader({ session, log, keyring, naming, warn })
+
+  const scratch = () => {
+    const own = openSession(session, certificate, session.warn, openIndex(scratchDisk))
+    return { ...openVault(own, id), [Symbol.dispose]: () => own.database.close() }
   }
-
-  get state(): VaultState {
-    return this.log.state
-  }
-
-  get name(): string {
-    return this.catalog.profile.name ?? this.id
-  }
-
-  /** For a command that a message advises. Another owner's name may also be one of ours, or hold a shell's syntax. */
-  get argument(): string {
-    return this.state.owner === this.session.device.user && /^[\p{L}\p{N}_.-]+$/u.test(this.name) ? this.name : this.id
-  }
-
-  /** Brings the catalog up to the ledger. It needs the network only to open an epoch. */
-  readonly readEntries = coalesce(async () => {
-    await replay({
-      catalog: this.catalog,
-      keyOf: (epoch) => this.keyring.find(epoch),
-      isUndone: (seq, user, device) => isUndone(this.state, seq, user, device),
-      startOver: () => startOver(this),
-      warn: (message) => this.warn(message),
-    })
-    this.#considerCheckpoint()
+  const replica: Replica = new Replica({
+    ...{ log, catalog, keyring, rights, warn, scratch },
+    loadCheckpoint: () => startFromCheckpoint({ session, log, catalog, keyring, warn, scratch }),
+    onRead: () => checkpoints.consider(),
   })
-
-  /** Brings the ledger alone up to date. It needs no key. */
-  async syncLog(): Promise<VaultState> {
-    await this.log.sync().catch(async (error: unknown) => {
-      // An entry that was decided breaks no rule, unless the checkpoint that it is held against was forged.
-      if (kindOf(error) !== 'invalid' || !restsOnCheckpoint(this)) throw error
-      await distrustCheckpoint(this)
-    })
-    await startOver(this)
-    return this.state
+  const committer = new Committer({ session, log, catalog, keyring, epochs, rights, replica })
+  const startUpload: StartUpload = (signal) =>
+    new Upload({ session, log, catalog, epochs, downloader, committer, naming, warn }, signal)
+  const writes = new Writes({ session, log, catalog, rights, replica, committer, startUpload })
+  const checkpoints = new Checkpoints({
+    device: device.device,
+    log,
+    catalog,
+    rights,
+    replica,
+    committer,
+    startUpload,
+    warn,
+  })
+  return {
+    ...{ id, session, log, catalog, naming, warn, rights, keyring, epochs, downloader },
+    ...{ replica, committer, startUpload, writes, checkpoints },
   }
+}
 
-  /** Brings the ledger and the catalog up to every write that was acknowledged before the call. */
-  async sync(): Promise<VaultState> {
-    if (!this.session.ledger.state(this.id)?.head.seq) await this.turns.take('start', () => startFromCheckpoint(this))
-    const state = await this.syncLog()
-    if (state.removal?.purged) throw new NotFoundError('the vault was removed')
-    this.require('read', 'owner', 'writer', 'reader')
-    await this.readEntries()
-    if (state.epochs.length > 0 && !this.catalog.profile.name)
-      throw new DamagedError(`the key to the vault's first entries is missing.\n${rescueAdvice(this.id)}`)
-    return this.state
-  }
-
-  #checkpointing: Promise<void> | undefined
-  #checkpointTriedAt = 0
-
-  /** Starts a checkpoint in the background, if one is due and the owner has just written from this device. */
-  #considerCheckpoint(): void {
-    const { head, removal } = this.state
-    if (this.#checkpointing || head.author !== this.session.transport.self || head.seq <= this.#checkpointTriedAt)
-      return
-    if (removal || this.role !== 'owner' || !isCheckpointDue(this)) return
-    this.#checkpointTriedAt = head.seq + entriesBetweenTries
-    this.#checkpointing = writeCheckpoint(this)
-      .catch((error: unknown) => this.warn(`could not write a checkpoint, which loses nothing: ${messageOf(error)}`))
-      .finally(() => {
-        this.#checkpointing = undefined
-      })
-  }
-
-  /** Waits for the work that runs behind the caller's back. */
-  async settle(): Promise<void> {
-    await this.#checkpointing
-    await this.log.flush()
-  }
-
-  /** The same vault with an empty index of its own, which goes when the result is disposed of. */
-  scratch(): OpenVault & Disposable {
-    const session = startSession(this.session, this.session.certificate, this.session.warn, openIndex(scratchDisk))
-    return Object.assign(new OpenVault(session, this.id), { [Symbol.dispose]: () => session.database.close() })
-  }
-
-  /** How long the log holds a segment that no file names yet. */
-  get leaseMs(): number {
-    return Math.min(maxLeaseMs, this.session.timings().uploadLeaseMs)
-  }
-
-  get role(): MemberRole | undefined {
-    return roleOfDevice(this.state, this.session.device)
-  }
-
-  /** Spares the network a request that it would refuse. */
-  require(act: string, ...roles: MemberRole[]): void {
-    const { role, session } = this
-    if (role && roles.includes(role)) return
-    const caller = {
-      kind: 'client',
-      id: session.transport.self,
-      device: session.device,
-      quotaBytes: undefined,
-    } as const
-    throw new DeniedError(role ? `the vault's ${role} may not ${act}` : refusalFor(this.state, caller))
-  }
-
-  placement(segment: SegmentId): Placement {
-    const placement = this.session.ledger.placement(this.id, segment)
-    if (!placement) throw new NotFoundError(`segment ${segment} was pruned`)
-    return placement
-  }
-
-  contentKey(): Uint8Array {
-    return present(this.catalog.profile.contentKey, "the vault's content key")
-  }
-
-  warn(message: string, peer?: PeerId): void {
-    const named = peer ? `${nameOf(this.session.directory, peer)} ${message}` : message
-    this.session.warn({ message: named, vault: this.id, ...(peer && { peer }) })
-  }
+/** Waits for the work that runs behind the caller's back. */
+export async function settleVault({ checkpoints, log }: Pick<OpenVault, 'checkpoints' | 'log'>): Promise<void> {
+  await checkpoints.settle()
+  await log.flush()
 }

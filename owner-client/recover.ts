@@ -106,7 +106,8 @@ export async function recoverClient(
   await deposit(client.session, client.user, [keepAdmission(rootKey, admission), ...bars])
   if (keys === fresh) await writeDeviceKeys(home, keys, { replace: before !== undefined })
   await eraseUnfinishedInits(home)
-  const barredIn = bar && options.barOtherDevices ? await barInEveryVault(client, bar) : []
+  const barredIn =
+    bar && options.barOtherDevices ? await barInEveryVault(client.session, (id) => client.byId(id).open, bar) : []
   const listed = await client.listVaults({ removed: true })
   const vaults = listed.filter(({ purgeAtMs }) => purgeAtMs === undefined).map(({ label }) => label)
   const removedVaults = listed.flatMap(({ label, owner, purgeAtMs }) =>

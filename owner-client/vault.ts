@@ -1,21 +1,23 @@
 import type { PeerId, SegmentId, UserId, VaultId } from '../crypto/ids.ts'
 import type { Settings } from '../protocol/log/entry.ts'
 import { keepMsAt, type MemberRole } from '../protocol/log/state.ts'
-import { copyTree } from './files/copy.ts'
-import { type Deletion, describeVersion, type FileInfo, infoOf } from './files/file-info.ts'
+import { type Deletion, type FileInfo, infoOf } from './files/file-info.ts'
+import { FileView } from './files/file-view.ts'
 import { contentIn, findVersion, type ReadOptions } from './files/reads.ts'
-import { fileAt, isFolder, removeTree } from './files/trees.ts'
-import { type Conditions, type Edit, type PutOptions, type TransferOptions, Writes } from './files/writes.ts'
+import { fileAt, isFolder } from './files/trees.ts'
+import type { Conditions, Edit, PutOptions, TransferOptions } from './files/writes.ts'
 import type { OpenVault } from './open-vault.ts'
-import { type CommonPrefix, historyOf, type ListOptions, listFiles, listVersions } from './parts/catalog/listing.ts'
+import { type CommonPrefix, type ListOptions, listFiles } from './parts/catalog/listing.ts'
 import { type Content, segmentsOf } from './parts/content.ts'
 import { folderPrefix } from './parts/paths.ts'
-import { concatenated, readExtents } from './parts/segments/downloader.ts'
+import { concatenated } from './parts/segments/feed.ts'
 import type { Source } from './parts/segments/packer.ts'
 import type { AuditOptions, AuditReport, RepairReport } from './tasks/audit/audit.ts'
 import type { VaultStatus } from './tasks/audit/status.ts'
+import { copyTree, restoreVersion } from './tasks/copy.ts'
+import { makeFolder, removeTree } from './tasks/folders.ts'
 import { type History, readHistory } from './tasks/history.ts'
-import { type GetReport, getLocal } from './tasks/local/get-local.ts'
+import { type GetOptions, type GetReport, getLocal } from './tasks/local/get-local.ts'
 import type { LocalOptions } from './tasks/local/problems.ts'
 import { type PutReport, putLocal } from './tasks/local/put-local.ts'
 import { listMembers, type Member, parseUser, setRole } from './tasks/members.ts'
@@ -57,24 +59,41 @@ export interface CopyOptions extends TransferOptions {
 export class Vault {
   /** @internal */
   readonly open: OpenVault
-  readonly #writes: Writes
+  /** The files as of the last `sync`, or the last call that read the log. */
+  readonly files: FileView
   readonly #allowsSoftwareTpms: () => boolean
 
   /** @internal */
   constructor(open: OpenVault, allowsSoftwareTpms: () => boolean) {
     this.#allowsSoftwareTpms = allowsSoftwareTpms
     this.open = open
-    this.#writes = new Writes(open)
+    this.files = new FileView(open.catalog)
+  }
+
+  get id(): VaultId {
+    return this.open.id
+  }
+
+  /** The number and the time of the last entry that this device has read. */
+  get head(): { seq: number; timeMs: number } {
+    const { seq, timeMs } = this.open.log.state.head
+    return { seq, timeMs }
+  }
+
+  /** Brings `info`, `head` and `files` up to every write that was acknowledged before the call. */
+  async sync(): Promise<void> {
+    await this.open.replica.sync()
   }
 
   /** As of the last time that the log was read. */
   get info(): VaultInfo {
-    const { state, name, role, session } = this.open
+    const { log, naming, rights, session } = this.open
+    const { state } = log
     return {
       id: state.id,
-      name,
+      name: naming.name,
       owner: state.owner,
-      role,
+      role: rights.role,
       ...state.settings,
       threshold: state.committee.commitments.length,
       keyServers: state.committee.servers,
@@ -86,22 +105,28 @@ export class Vault {
 
   /** Throws NotFoundError where the path holds nothing. */
   async stat(path: string, { version }: Pick<ReadOptions, 'version'> = {}): Promise<FileInfo> {
-    await this.open.sync()
+    await this.open.replica.sync()
     return infoOf(findVersion(this.open, path, version))
   }
 
   /** Where the pieces of some content lie. */
   locate(content: Content): SegmentInfo[] {
     return segmentsOf(content).map((segment) => {
-      const { id, k, size, epoch, holders } = this.open.placement(segment)
+      const { id, k, size, epoch, holders } = this.open.downloader.locate(segment)
       return { id, k, size, epoch, pieces: holders.map(({ peer, point }) => ({ peer, row: point })) }
     })
   }
 
+  /** The storage peers that hold a codeword of the latest key, and how many of them it takes to open it. */
+  locateKey(): { peers: PeerId[]; needed: number } {
+    const { epochs, committee } = this.open.log.state
+    return { peers: epochs.at(-1)?.holders ?? [], needed: committee.commitments.length }
+  }
+
   /** The current files, in the byte order of their paths. */
   async *list(options: ListOptions = {}): AsyncGenerator<FileInfo | CommonPrefix> {
-    await this.open.sync()
-    for (const listed of listFiles(this.open.catalog, options)) yield 'isPrefix' in listed ? listed : infoOf(listed)
+    await this.open.replica.sync()
+    yield* this.files.list(options)
   }
 
   /** What `strew ls` shows: a folder's contents, a single file, or else all that starts with `path`. */
@@ -109,9 +134,9 @@ export class Vault {
     path: string,
     { recursive = false }: { recursive?: boolean | undefined } = {},
   ): AsyncGenerator<FileInfo | CommonPrefix> {
-    await this.open.sync()
-    const file = fileAt(this.open, path)
-    const folder = isFolder(this.open, path)
+    await this.open.replica.sync()
+    const file = fileAt(this.open.catalog, path)
+    const folder = isFolder(this.open.catalog, path)
     if (file) yield infoOf(file)
     if (file && !folder) return
     const prefix = folder ? folderPrefix(path) : path
@@ -123,23 +148,22 @@ export class Vault {
 
   /** A path's versions that the vault still keeps, newest first. */
   async versions(path: string): Promise<(FileInfo | Deletion)[]> {
-    await this.open.sync()
-    return historyOf(this.open.catalog, path).map(describeVersion).toArray()
+    await this.open.replica.sync()
+    return this.files.versions(path).toArray()
   }
 
   /** The versions of every path, deleted paths too: by path, and newest first within each. */
   async *listVersions(options: ListOptions = {}): AsyncGenerator<FileInfo | Deletion | CommonPrefix> {
-    await this.open.sync()
-    for (const listed of listVersions(this.open.catalog, options))
-      yield 'isPrefix' in listed ? listed : describeVersion(listed)
+    await this.open.replica.sync()
+    yield* this.files.listVersions(options)
   }
 
   /** Streams a file. Every byte has been checked before it is yielded. A `FileInfo` saves reading the log. */
   async *read(file: string | FileInfo, options: ReadOptions & TransferOptions = {}): AsyncGenerator<Uint8Array> {
-    for await (const chunks of this.#batches(file, options)) {
-      for (const chunk of chunks) {
-        options.onProgress?.(chunk.length)
-        yield chunk
+    for await (const slices of this.#batches(file, options)) {
+      for (const slice of slices) {
+        options.onProgress?.(slice.length)
+        yield slice
       }
     }
   }
@@ -151,44 +175,54 @@ export class Vault {
 
   async *#batches(file: string | FileInfo, options: ReadOptions & TransferOptions): AsyncGenerator<Uint8Array[]> {
     const info = typeof file === 'string' ? await this.stat(file, options) : file
-    yield* readExtents(this.open, contentIn({ ...info, file: info }, options.range), options.signal)
+    yield* this.open.downloader.read(contentIn({ ...info, file: info }, options.range), options.signal)
   }
 
   /** Stores a new version of a path. If the source throws, nothing changes. Small concurrent puts share their work. */
   put(path: string, source: Source, options?: PutOptions): Promise<FileInfo> {
-    return this.#writes.put(path, source, options)
+    return this.open.writes.put(path, source, options)
   }
 
   /** Changes part of a file, and uploads only the inserted bytes. */
   edit(path: string, edit: Edit, options?: Conditions & TransferOptions): Promise<FileInfo> {
-    return this.#writes.edit(path, edit, options)
+    return this.open.writes.edit(path, edit, options)
   }
 
   append(path: string, source: Source, options?: Conditions & TransferOptions): Promise<FileInfo> {
-    return this.#writes.edit(path, { insert: source }, options)
+    return this.open.writes.edit(path, { insert: source }, options)
   }
 
   /** Deletes exactly this path. Returns the deletion's version, or undefined if the path held nothing. */
   delete(path: string, conditions?: Conditions): Promise<number | undefined> {
-    return this.#writes.delete(path, conditions)
+    return this.open.writes.delete(path, conditions)
   }
 
   /** Stores bytes without a name, for `link` to name later. They last for `leaseMs` unless `renew` is called. */
   stage(source: Source, options?: TransferOptions): Promise<Content> {
-    return this.#writes.stage(source, options)
+    return this.open.writes.stage(source, options)
   }
 
   renew(content: Content): Promise<void> {
-    return this.#writes.renew(content)
+    return this.open.writes.renew(content)
   }
 
   get leaseMs(): number {
-    return this.open.leaseMs
+    return this.open.committer.leaseMs
   }
 
   /** Makes a version from content that this vault holds: staged, or any part of its files. No data moves. */
   link(path: string, content: Content, options?: PutOptions): Promise<FileInfo> {
-    return this.#writes.link(path, content, options)
+    return this.open.writes.link(path, content, options)
+  }
+
+  /** Makes an old version the newest, with its kind, time and metadata. No data moves, and no version is lost. */
+  restore(path: string, version: number): Promise<void> {
+    return restoreVersion(this.open, path, version)
+  }
+
+  /** Records an empty folder. Throws ConflictError if a file or a folder has the name. */
+  makeFolder(path: string): Promise<void> {
+    return makeFolder(this.open, path)
   }
 
   /** Deletes a file or, with `recursive`, a folder. Returns the number of files. Their old versions stay. */
@@ -211,7 +245,7 @@ export class Vault {
   }
 
   /** Writes a file or a folder to the local disk, and nothing outside `destination`. */
-  download(path: string, destination: string, options?: LocalOptions & ReadOptions): Promise<GetReport> {
+  download(path: string, destination: string, options?: GetOptions): Promise<GetReport> {
     return getLocal(this.open, path, destination, options)
   }
 
@@ -251,12 +285,12 @@ export class Vault {
   }
 
   /** Hands audits and repair to an auditor, by name or peer ID, or to any that is ready. Returns its ID. */
-  async delegateAudits(auditor?: string): Promise<PeerId> {
-    return (await import('./tasks/audit/delegate.ts')).delegateAudits(this.open, { auditor })
+  async delegateAudits(auditor?: string, { signal }: Pick<TransferOptions, 'signal'> = {}): Promise<PeerId> {
+    return (await import('./tasks/audit/delegate.ts')).delegateAudits(this.open, { auditor, signal })
   }
 
-  async dismissAuditor(): Promise<void> {
-    await (await import('./tasks/audit/delegate.ts')).dismissAuditor(this.open)
+  async dismissAuditor({ signal }: Pick<TransferOptions, 'signal'> = {}): Promise<void> {
+    await (await import('./tasks/audit/delegate.ts')).dismissAuditor(this.open, { signal })
   }
 
   /** Sets how long old versions stay. Returns the time from which a shorter period holds, if it is not at once. */

@@ -4,7 +4,7 @@ import type { PeerId } from '../../crypto/ids.ts'
 import type { AuditReport } from '../../owner-client/tasks/audit/audit.ts'
 import { parseDuration } from '../../platform/quantities.ts'
 import { parseVault } from '../arguments.ts'
-import { describePart, describeUnreachable, describeUnreadable, listed, vaultToKeep } from '../damage.ts'
+import { describePart, describeUnreachable, describeUnreadable, listed } from '../damage.ts'
 import { counted } from '../files.ts'
 import { print, report, tell } from '../output.ts'
 import { progressBar } from '../progress.ts'
@@ -32,39 +32,37 @@ function conclude({ checked, failed, unreachable }: Verdicts, remedy: string): v
 
 function audit(name: string, options: Options & { full?: boolean }): Promise<void> {
   return withClient(async (client, signal) => {
-    const { auditVault } = await import('../../owner-client/tasks/audit/audit.ts')
-    const { open } = await vaultToKeep(client, name)
-    const result = await auditVault(open, { full: options.full, signal, ...progressBar('auditing') })
+    const vault = await client.currentVault(name, { withoutKey: true })
+    const result = await vault.audit({ full: options.full, signal, ...progressBar('auditing') })
     report(options, result, () => [
       ...describe(result, (peer) => client.nameOf(peer)),
       ...describeUnreadable(result.unreadable),
     ])
     const command = `strew repair ${name}`
-    conclude(result, open.role === 'owner' ? `Mend it with: ${command}` : `The owner mends it with: ${command} --full`)
+    conclude(
+      result,
+      vault.info.role === 'owner' ? `Mend it with: ${command}` : `The owner mends it with: ${command} --full`,
+    )
   })
 }
 
 function delegate(name: string, auditor: string | undefined, options: Options & { dismiss?: boolean }): Promise<void> {
   if (auditor && options.dismiss) throw new InvalidError('name an auditor or give --dismiss, not both')
-  return withVault(name, async ({ open }, signal, client) => {
-    const { delegateAudits, dismissAuditor } = await import('../../owner-client/tasks/audit/delegate.ts')
-    if (options.dismiss) await dismissAuditor(open, { signal })
-    const chosen = options.dismiss ? null : await delegateAudits(open, { auditor, signal })
+  return withVault(name, async (vault, signal, client) => {
+    if (options.dismiss) await vault.dismissAuditor({ signal })
+    const chosen = options.dismiss ? null : await vault.delegateAudits(auditor, { signal })
     report(options, { auditor: chosen }, () => [
       chosen
-        ? `${client.nameOf(chosen)} now audits and repairs "${open.name}". It cannot read it.`
-        : `"${open.name}" has no auditor. Nothing repairs it unless you run: strew repair ${name}`,
+        ? `${client.nameOf(chosen)} now audits and repairs "${vault.info.name}". It cannot read it.`
+        : `"${vault.info.name}" has no auditor. Nothing repairs it unless you run: strew repair ${name}`,
     ])
   })
 }
 
 function exportTicket(name: string, options: Options & { expires?: number }): Promise<void> {
-  return withVault(name, async ({ open }) => {
-    const tickets = await import('../../owner-client/tasks/audit/tickets.ts')
-    const { defaultHome, readDeviceKeys } = await import('../../owner-client/device/home.ts')
-    const ticket = await tickets.exportTicket(open, await readDeviceKeys(defaultHome()), {
-      validForMs: options.expires,
-    })
+  return withVault(name, async (vault) => {
+    const tickets = await import('../../owner-client/tickets.ts')
+    const ticket = await tickets.exportTicket(vault, { validForMs: options.expires })
     if (options.json) return report(options, { ticket }, () => [])
     print(...ticket.trimEnd().split('\n'))
     tell(
@@ -75,7 +73,7 @@ function exportTicket(name: string, options: Options & { expires?: number }): Pr
 
 function auditPublicly(file: string, options: Options): Promise<void> {
   return interruptibly(async (signal) => {
-    const tickets = await import('../../owner-client/tasks/audit/tickets.ts')
+    const tickets = await import('../../owner-client/tickets.ts')
     const { names, ...result } = await tickets.auditPublicly(await tickets.ticketFile.read(file), signal)
     report(options, result, ({ untagged }) => [
       ...describe(result, (peer) => names[peer] ?? peer),

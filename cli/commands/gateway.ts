@@ -40,15 +40,18 @@ async function readTls({ tlsCert, tlsKey }: Options) {
 
 async function serve(options: Options): Promise<void> {
   const [listen, tls] = [parseListen(options.listen), await readTls(options)]
-  const { openClient } = await import('../../owner-client/open-client.ts')
+  const { defaultHome, openClient } = await import('../../owner-client/index.ts')
+  const { placeAt } = await import('../../gateways/place.ts')
   const { AccessKeys } = await import('../../gateways/s3/access-keys.ts')
   const { startGateway } = await import('../../gateways/s3/server.ts')
   const { ConsoleService } = await import('../../gateways/console/index.ts')
   await runUntilSignalled(async (journal, signal) => {
-    await using client = await openClient({ onWarning: ({ message }) => journal.warn(message) })
-    using webConsole = new ConsoleService(client)
+    const place = placeAt(defaultHome(), ({ message }) => journal.warn(message))
+    await using client = await openClient({ onWarning: place.warn })
+    using webConsole = new ConsoleService(client, place)
     await using gateway = await startGateway({
       client,
+      place,
       listen,
       tls,
       domains: options.domain,
@@ -63,7 +66,7 @@ async function serve(options: Options): Promise<void> {
     // A certificate is for a name, and not for the address.
     const urls = { endpoint: gateway.url, console: webConsole.signInUrl(gateway.url, tls && options.domain?.[0]) }
     report(options, urls, () => [`S3 endpoint: ${urls.endpoint}`, `Web console: ${urls.console}`])
-    if ((await new AccessKeys(client.session).list()).length === 0) {
+    if ((await new AccessKeys(place).list()).length === 0) {
       tell('S3 clients need an access key. Make one with: strew gateway key create')
     }
     await aborted(signal)

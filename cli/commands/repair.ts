@@ -1,9 +1,9 @@
 import type { Command } from 'commander'
 import { DamagedError, UnavailableError } from '../../crypto/errors.ts'
 import type { PeerId } from '../../crypto/ids.ts'
-import { type RepairReport, repairVault } from '../../owner-client/tasks/audit/audit.ts'
+import type { RepairReport } from '../../owner-client/tasks/audit/audit.ts'
 import { parseVault } from '../arguments.ts'
-import { describePart, describeUnreadable, listed, vaultToKeep } from '../damage.ts'
+import { describePart, describeUnreadable, listed } from '../damage.ts'
 import { counted } from '../files.ts'
 import { report } from '../output.ts'
 import { progressBar } from '../progress.ts'
@@ -24,8 +24,8 @@ function describe({ repaired, unrepaired, unreadable }: RepairReport, nameOf: (p
 
 function repair(name: string, options: { full?: boolean; json?: boolean }): Promise<void> {
   return withClient(async (client, signal) => {
-    const { open } = await vaultToKeep(client, name)
-    const result = await repairVault(open, { full: options.full, signal, ...progressBar('auditing') })
+    const vault = await client.currentVault(name, { withoutKey: true })
+    const result = await vault.repair({ full: options.full, signal, ...progressBar('auditing') })
     report(options, result, () => describe(result, (peer) => client.nameOf(peer)))
     if (result.unreadable.length > 0)
       throw new DamagedError('some data is too damaged to rebuild. Bring back any missing peer, or store it again.')

@@ -1,11 +1,10 @@
 import type { Command } from 'commander'
 import { errorOfKind, messageOf, StrewError } from '../../crypto/errors.ts'
 import { softwareTpmNotice } from '../../network/membership/software-tpms.ts'
-import { type HolderStatus, type VaultStatus, vaultStatus } from '../../owner-client/tasks/audit/status.ts'
-import { escrowStatus } from '../../owner-client/tasks/recovery/escrow-status.ts'
+import { escrowStatus } from '../../owner-client/escrow-status.ts'
+import type { HolderStatus, VaultStatus } from '../../owner-client/tasks/audit/status.ts'
 import { formatSize } from '../../platform/quantities.ts'
 import { parseVault } from '../arguments.ts'
-import { vaultToKeep } from '../damage.ts'
 import { counted, formatTime } from '../files.ts'
 import { print, report, table, warn } from '../output.ts'
 import { withClient } from '../with-client.ts'
@@ -66,7 +65,7 @@ function status(name: string | undefined, options: { json?: boolean }): Promise<
     const failures: StrewError[] = []
     for (const label of name ? [name] : (await client.listVaults()).map(({ label }) => label)) {
       try {
-        statuses.push(await vaultStatus((await vaultToKeep(client, label)).open, { softwareTpms, signal }))
+        statuses.push(await (await client.currentVault(label, { withoutKey: true })).status({ signal }))
       } catch (error) {
         if (name || !(error instanceof StrewError)) throw error
         failures.push(errorOfKind(error.kind, `cannot read "${label}": ${error.message}`))

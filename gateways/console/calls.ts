@@ -1,11 +1,11 @@
 import * as z from 'zod'
 import { vaultIdSchema } from '../../crypto/ids.ts'
 import { count, validate } from '../../crypto/record.ts'
-import type { Client } from '../../owner-client/client.ts'
-import { flawInPath, folderPrefix } from '../../owner-client/parts/paths.ts'
-import { maxPathBytes } from '../../protocol/limits.ts'
+import type { Client } from '../../owner-client/index.ts'
+import { flawInPath, folderPrefix, maxPathBytes } from '../../owner-client/index.ts'
+import type { Clock } from '../../platform/clock.ts'
 import type { Calls, ReplyOf, RequestOf } from './api.ts'
-import { listFolder, makeFolder, recentVersions, restore, search } from './files.ts'
+import { listFolder, recentVersions, search } from './files.ts'
 import { type Links, maxLinkLifetimeMs } from './links.ts'
 import { NetworkWatch } from './network.ts'
 import { linkPrefix } from './serve-link.ts'
@@ -36,10 +36,14 @@ function call<Name extends keyof Calls, Request extends RequestOf<Name>>(
 const done = () => ({})
 
 /** All that the signed-in page can ask for, apart from a file's bytes. */
-export function callsOf(client: Client, links: Links): Map<string, (request: unknown) => Promise<unknown>> {
+export function callsOf(
+  client: Client,
+  clock: Clock,
+  links: Links,
+): Map<string, (request: unknown) => Promise<unknown>> {
   const open = ({ vault }: z.infer<typeof inVault>) => openVault(client, vault)
   const stat = (request: z.infer<typeof atVersion>) => open(request).stat(request.path, request)
-  const watch = new NetworkWatch(client)
+  const watch = new NetworkWatch(client, clock)
   const handlers: Handlers = {
     ...call('overview', nothing, () => ({ user: client.user, softwareTpms: client.allowsSoftwareTpms })),
     ...call('vaults', nothing, () => listVaults(client)),
@@ -51,11 +55,11 @@ export function callsOf(client: Client, links: Links): Map<string, (request: unk
       listFolder(open(request), request.folder, request.deleted, request.after),
     ),
     ...call('search', inVault.extend({ text, after: path.optional() }), (request) =>
-      search(open(request), client.session.clock, request.text, request.after),
+      search(open(request), clock, request.text, request.after),
     ),
     ...call('versions', atPath, (request) => recentVersions(open(request), request.path)),
-    ...call('restore', atVersion, (request) => restore(open(request), request.path, request.version).then(done)),
-    ...call('makeFolder', atPath, (request) => makeFolder(open(request), request.path).then(done)),
+    ...call('restore', atVersion, (request) => open(request).restore(request.path, request.version).then(done)),
+    ...call('makeFolder', atPath, (request) => open(request).makeFolder(request.path).then(done)),
     ...call('remove', atPath.extend({ folder: z.boolean() }), async (request) => {
       if (request.folder) return { files: await open(request).remove(folderPrefix(request.path), { recursive: true }) }
       return { files: (await open(request).delete(request.path)) === undefined ? 0 : 1 }

@@ -1,11 +1,4 @@
-import { ConflictError, InvalidError, present } from '../../crypto/errors.ts'
-import { commitPlan } from '../../owner-client/files/commit.ts'
-import { type Deletion, describeVersion, type FileInfo, infoOf } from '../../owner-client/files/file-info.ts'
-import { findVersion } from '../../owner-client/files/reads.ts'
-import { isFolder } from '../../owner-client/files/trees.ts'
-import { type CommonPrefix, historyOf } from '../../owner-client/parts/catalog/listing.ts'
-import { checkPath, folderPrefix } from '../../owner-client/parts/paths.ts'
-import type { Vault } from '../../owner-client/vault.ts'
+import type { CommonPrefix, Deletion, FileInfo, Vault } from '../../owner-client/index.ts'
 import { type Clock, sleep } from '../../platform/clock.ts'
 import type { Entry, Listing, ReplyOf } from './api.ts'
 
@@ -40,56 +33,36 @@ export async function listFolder(vault: Vault, prefix: string, deleted: boolean,
 
 const fold = (text: string) => text.normalize('NFKD').replace(/\p{M}/gu, '').toLowerCase()
 
-const currentPaths = `SELECT CAST(path AS TEXT) AS name FROM versions INDEXED BY current_versions
-  WHERE catalog = ? AND path > CAST(? AS BLOB) AND ended_ms IS NULL ORDER BY path LIMIT ?`
-
 /** The current files whose paths hold every word of `text`, whatever their case and accents. */
 export async function search(vault: Vault, clock: Clock, text: string, after = ''): Promise<Listing> {
-  await vault.open.sync()
-  const { catalog } = vault.open
+  await vault.sync()
+  const { files } = vault
   const words = fold(text).split(/\s+/)
   const entries: Entry[] = []
   let next = after
   for (let searched = 0; searched < maxNamesSearched; searched += namesPerSlice) {
-    const rows = catalog.database.all<{ name: string }>(currentPaths, catalog.number, next, namesPerSlice)
-    for (const { name } of rows) {
+    const names = files.paths(next, namesPerSlice)
+    for (const name of names) {
       const folded = fold(name)
       if (words.every((word) => folded.includes(word))) {
         if (entries.length === pageEntries) return { entries, next }
-        const version = catalog.current(name)
-        if (version) entries.push(entryOf(infoOf(version)))
+        const version = files.current(name)
+        if (version) entries.push(entryOf(version))
       }
       next = name
     }
-    if (rows.length < namesPerSlice) return { entries, next: undefined }
+    if (names.length < namesPerSlice) return { entries, next: undefined }
     await sleep(clock, 0)
   }
   return { entries, next }
 }
 
 export async function recentVersions(vault: Vault, path: string): Promise<ReplyOf<'versions'>> {
-  await vault.open.sync()
-  const found = historyOf(vault.open.catalog, path)
+  await vault.sync()
+  const found = vault.files
+    .versions(path)
     .take(maxVersionsShown + 1)
     .toArray()
-  const entries = found.slice(0, maxVersionsShown).map((version) => entryOf(describeVersion(version)))
+  const entries = found.slice(0, maxVersionsShown).map(entryOf)
   return { versions: entries.filter((entry) => entry.kind !== 'folder'), more: found.length > maxVersionsShown }
-}
-
-/** Makes an old version the newest, with its kind, time and metadata. No data moves, and no version is lost. */
-export async function restore({ open }: Vault, path: string, version: number): Promise<void> {
-  await open.sync()
-  await commitPlan(open, undefined, (current) =>
-    current(path)?.version === version ? [] : [{ path, file: findVersion(open, path, version).file }],
-  )
-}
-
-export async function makeFolder({ open }: Vault, name: string): Promise<void> {
-  const path = checkPath(folderPrefix(name))
-  if (['', '.', '..'].includes(present(path.split('/').at(-2)))) throw new InvalidError('a folder needs another name')
-  await open.sync()
-  await commitPlan(open, undefined, (current) => {
-    if (current(path.slice(0, -1)) || isFolder(open, path)) throw new ConflictError('that name is taken in this folder')
-    return [{ path, file: { kind: 'folder', content: [] } }]
-  })
 }

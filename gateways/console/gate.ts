@@ -1,8 +1,8 @@
 import type { IncomingMessage } from 'node:http'
 import { TLSSocket } from 'node:tls'
 import { asBuffer, equalBytes, utf8 } from '../../crypto/bytes.ts'
-import { DeniedError } from '../../crypto/errors.ts'
 import type { Random } from '../../crypto/random.ts'
+import { DeniedError } from '../../owner-client/index.ts'
 import { HttpError } from './http.ts'
 
 const secretBytes = 24

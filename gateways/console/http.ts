@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto'
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http'
-import { type ErrorKind, InvalidError, kindOf, StrewError } from '../../crypto/errors.ts'
+import { kindOf } from '../../crypto/errors.ts'
+import { type ErrorKind, InvalidError, StrewError } from '../../owner-client/index.ts'
 import { type Clock, within } from '../../platform/clock.ts'
 
 const maxJsonBytes = 64 * 1024

@@ -1,11 +1,11 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import * as z from 'zod'
-import { InvalidError, kindOf, messageOf, NotFoundError, StrewError } from '../../crypto/errors.ts'
+import { kindOf, messageOf } from '../../crypto/errors.ts'
 import { validate } from '../../crypto/record.ts'
-import type { Client } from '../../owner-client/client.ts'
-import { maxDateMs } from '../../owner-client/parts/catalog/changes.ts'
+import type { Client } from '../../owner-client/index.ts'
+import { InvalidError, maxDateMs, maxFileBytes, NotFoundError, StrewError } from '../../owner-client/index.ts'
 import { formatSize } from '../../platform/quantities.ts'
-import { maxFileBytes } from '../../protocol/limits.ts'
+import type { Place } from '../place.ts'
 import { cut, parseQuery } from '../s3/request.ts'
 import { consolePrefix, type WebConsole } from '../s3/server.ts'
 import { atPath, atVersion, callsOf } from './calls.ts'
@@ -58,15 +58,17 @@ function fieldsOf(query: string): Record<string, string> {
 /** The web console of one gateway. Dispose of it after the gateway has stopped. */
 export class ConsoleService implements Disposable {
   readonly #client: Client
+  readonly #place: Place
   readonly #links: Links
   readonly #calls: ReturnType<typeof callsOf>
   readonly #token: string
 
-  constructor(client: Client) {
+  constructor(client: Client, place: Place) {
+    this.#place = place
     this.#client = client
-    this.#links = new Links(client.session)
-    this.#calls = callsOf(client, this.#links)
-    this.#token = newSecret(client.session.random)
+    this.#links = new Links(place)
+    this.#calls = callsOf(client, place.clock, this.#links)
+    this.#token = newSecret(place.random)
   }
 
   /** The token is in the fragment, which a browser sends to no server, as a referrer or otherwise. */
@@ -82,7 +84,7 @@ export class ConsoleService implements Disposable {
   })
 
   async #handle(request: IncomingMessage, response: ServerResponse, domains: readonly string[]): Promise<void> {
-    const { clock, warn } = this.#client.session
+    const { clock, warn } = this.#place
     const closed = new AbortController()
     response.once('close', () => response.writableFinished || closed.abort(new InvalidError('the browser went away')))
     try {
@@ -106,7 +108,11 @@ export class ConsoleService implements Disposable {
     const { request, response } = exchange
     const [path, query] = cut(request.url ?? '', '?')
     if (path.startsWith(linkPrefix))
-      return serveLink(exchange, this.#client, this.#links, path.slice(linkPrefix.length))
+      return serveLink(
+        exchange,
+        { client: this.#client, links: this.#links, warn: this.#place.warn },
+        path.slice(linkPrefix.length),
+      )
     if (path.startsWith(apiPrefix)) {
       checkOrigin(request)
       checkToken(request, this.#token)

@@ -1,9 +1,10 @@
 import { toHex } from '../../crypto/bytes.ts'
-import { ConflictError, NotFoundError, present } from '../../crypto/errors.ts'
+import { present } from '../../crypto/errors.ts'
 import { hash } from '../../crypto/hash.ts'
-import type { VaultId } from '../../crypto/ids.ts'
-import type { Surroundings } from '../../network/surroundings.ts'
+import type { VaultId } from '../../owner-client/index.ts'
+import { ConflictError, NotFoundError } from '../../owner-client/index.ts'
 import { Database } from '../../platform/database.ts'
+import type { Place } from '../place.ts'
 import type { LinkView } from './api.ts'
 import { newSecret } from './gate.ts'
 
@@ -41,8 +42,6 @@ interface Row extends Target {
   once: number
   usedMs: number | null
 }
-
-type Place = Pick<Surroundings, 'disk' | 'clock' | 'random'>
 
 const idOf = (secret: string) => toHex(hash('console/link', secret))
 

@@ -1,8 +1,5 @@
-import type { PeerId, VaultId } from '../../crypto/ids.ts'
-import type { Client } from '../../owner-client/client.ts'
-import type { FileInfo } from '../../owner-client/files/file-info.ts'
-import { type VaultStatus, vaultStatus } from '../../owner-client/tasks/audit/status.ts'
-import type { Vault } from '../../owner-client/vault.ts'
+import type { Client, FileInfo, PeerId, Vault, VaultId } from '../../owner-client/index.ts'
+import { softwareTpmNotice, type VaultStatus } from '../../owner-client/index.ts'
 import type { Clock } from '../../platform/clock.ts'
 import type { Health, PeerView, PieceView, Whereabouts } from './api.ts'
 
@@ -28,21 +25,23 @@ function shared<T>(clock: Clock, freshMs: number, task: () => Promise<T>): (edit
 export class NetworkWatch {
   readonly peers: () => Promise<PeerView[]>
   readonly #client: Client
+  readonly #clock: Clock
   readonly #statuses = new Map<VaultId, (seq: number) => Promise<VaultStatus>>()
 
-  constructor(client: Client) {
+  constructor(client: Client, clock: Clock) {
+    this.#clock = clock
     this.#client = client
-    this.peers = shared(client.session.clock, surveyFreshMs, async () =>
+    this.peers = shared(clock, surveyFreshMs, async () =>
       (await client.peers()).map(({ id, name, roles, zone, state, reason, freeBytes }) => {
         return { id, name, roles, zone, state, reason, freeBytes }
       }),
     )
   }
 
-  #status({ open }: Vault): Promise<VaultStatus> {
-    const status = this.#statuses.get(open.id) ?? shared(open.session.clock, statusFreshMs, () => vaultStatus(open))
-    this.#statuses.set(open.id, status)
-    return status(open.state.head.seq)
+  #status(vault: Vault): Promise<VaultStatus> {
+    const status = this.#statuses.get(vault.id) ?? shared(this.#clock, statusFreshMs, () => vault.status())
+    this.#statuses.set(vault.id, status)
+    return status(vault.head.seq)
   }
 
   async health(vault: Vault): Promise<Health> {
@@ -60,13 +59,14 @@ export class NetworkWatch {
       repairs: repairs.map(({ segment, epoch, from, to, cause, startedMs, outcome, failure }) => {
         return { subject: segment ?? String(epoch), isKey: !segment, from, to, cause, startedMs, outcome, failure }
       }),
-      warnings,
+      // The page has a banner of its own for this.
+      warnings: warnings.filter((warning) => warning !== softwareTpmNotice),
     }
   }
 
   async locate(vault: Vault, file: FileInfo): Promise<Whereabouts> {
     // Read first: a repair that ends while the holders are asked must not add one that was not asked.
-    const [located, { epochs, settings }] = [vault.locate(file.content), vault.open.state]
+    const [located, key, { k, n }] = [vault.locate(file.content), vault.locateKey(), vault.info]
     const holders = new Map((await this.#status(vault)).peers.map((holder) => [holder.peer, holder]))
     const stateOf = (peer: PeerId): PieceView['state'] => {
       const holder = holders.get(peer)
@@ -83,9 +83,9 @@ export class NetworkWatch {
       .sort((a, b) => a.spare - b.spare)
       .slice(0, maxSegmentsShown)
     // The file is no safer than the capsule that its key comes from.
-    const capsules = epochs.slice(-1).map(({ holders, capsule }) => sound(holders) - capsule.ciphertextHashes.length)
+    const keySpare = sound(key.peers) - key.needed
     return {
-      spare: Math.min(settings.n - settings.k, ...capsules, ...weakest.map(({ spare }) => spare)),
+      spare: Math.min(n - k, keySpare, ...weakest.map(({ spare }) => spare)),
       segmentCount: located.length,
       segments: weakest.map(({ number, spare, pieces, k }) => ({
         number,

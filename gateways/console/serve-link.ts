@@ -1,8 +1,9 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { kindOf, messageOf } from '../../crypto/errors.ts'
-import type { Client } from '../../owner-client/client.ts'
-import { baseName } from '../../owner-client/parts/paths.ts'
+import type { Client } from '../../owner-client/index.ts'
+import { baseName } from '../../owner-client/index.ts'
 import { formatSize } from '../../platform/quantities.ts'
+import type { Place } from '../place.ts'
 import { type Exchange, HttpError, pageHeaders, requireMethod, sendText, sourceOf } from './http.ts'
 import type { Links } from './links.ts'
 import bundle from './page.generated.ts'
@@ -42,7 +43,7 @@ async function follow(exchange: Exchange, client: Client, links: Links, secret: 
   const vault = openVault(client, link.vault)
   const file = await vault.stat(link.path, { version: link.version })
   // Whoever deletes a file expects its links to stop, although its old versions stay.
-  if (vault.open.state.removal || !(link.isTicket || vault.open.catalog.current(link.path))) throw gone()
+  if (vault.info.purgeAtMs !== undefined || !(link.isTicket || vault.files.current(link.path))) throw gone()
   if (request.method !== 'POST' && !link.isTicket && takesPages(request)) {
     const until = `${new Date(link.expiresMs).toUTCString().slice(5, -7)} UTC`
     const terms = link.once ? `This link works once, until ${until}.` : `This link works until ${until}.`
@@ -59,13 +60,17 @@ async function follow(exchange: Exchange, client: Client, links: Links, secret: 
 }
 
 /** Answers a link's bearer, who is told nothing of the vault, its folders or its peers. */
-export async function serveLink(exchange: Exchange, client: Client, links: Links, secret: string): Promise<void> {
+export async function serveLink(
+  exchange: Exchange,
+  { client, links, warn }: { client: Client; links: Links; warn: Place['warn'] },
+  secret: string,
+): Promise<void> {
   const { request, response, signal } = exchange
   requireMethod(request, 'GET', 'HEAD', 'POST')
   const refusalFor = (error: unknown) => {
     if (error instanceof HttpError) return error
     if (['not-found', 'denied'].includes(kindOf(error))) return gone()
-    client.session.warn({ message: `cannot serve a download link: ${messageOf(error)}` })
+    warn({ message: `cannot serve a download link: ${messageOf(error)}` })
     return new HttpError(503, 'The file cannot be read just now. The link has not been used up, so try again later.')
   }
   await follow(exchange, client, links, secret).catch((error: unknown) => {

@@ -1,14 +1,12 @@
-import { NotFoundError } from '../../crypto/errors.ts'
-import type { VaultId } from '../../crypto/ids.ts'
-import type { Client } from '../../owner-client/client.ts'
-import type { Vault } from '../../owner-client/vault.ts'
+import type { Client, Vault, VaultId } from '../../owner-client/index.ts'
+import { NotFoundError } from '../../owner-client/index.ts'
 import type { VaultView } from './api.ts'
 
 /** The page names vaults by ID alone, so another vault that takes a name never stands in for the first. */
 export function openVault(client: Client, id: VaultId): Vault {
-  const state = client.session.ledger.state(id)
-  if (!state || state.removal) throw new NotFoundError('there is no such vault. It may have been removed.')
-  return client.byId(id)
+  const vault = client.knownVault(id)
+  if (!vault) throw new NotFoundError('there is no such vault. It may have been removed.')
+  return vault
 }
 
 export async function listVaults(client: Client): Promise<VaultView[]> {

@@ -1,10 +1,11 @@
 import { base32upper } from 'multiformats/bases/base32'
 import * as z from 'zod'
-import { NotFoundError, systemCodeOf } from '../../crypto/errors.ts'
+import { systemCodeOf } from '../../crypto/errors.ts'
 import { vaultIdSchema } from '../../crypto/ids.ts'
 import { count, decodeRecord, encodeRecord } from '../../crypto/record.ts'
-import type { Surroundings } from '../../network/surroundings.ts'
+import { NotFoundError } from '../../owner-client/index.ts'
 import { replaceFile } from '../../platform/disk.ts'
+import type { Place } from '../place.ts'
 
 const folder = 'gateway/keys'
 const maxKeyFileBytes = 4096
@@ -19,8 +20,6 @@ const accessKeySchema = z.object({
   vault: z.object({ id: vaultIdSchema, name: z.string() }).optional(),
 })
 export type AccessKey = z.infer<typeof accessKeySchema>
-
-type Place = Pick<Surroundings, 'disk' | 'clock' | 'random'>
 
 /** One private file for each key. Nothing is cached, so a running gateway sees each change at once. */
 export class AccessKeys {

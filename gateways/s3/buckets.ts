@@ -1,10 +1,11 @@
 import { kindOf } from '../../crypto/errors.ts'
-import type { Client } from '../../owner-client/client.ts'
-import type { Vault } from '../../owner-client/vault.ts'
+import type { Client, Vault } from '../../owner-client/index.ts'
 import type { AccessKey } from './access-keys.ts'
 import { S3Error } from './errors.ts'
 
 const isWithin = ({ vault }: AccessKey, bucket: string) => !vault || [vault.name, vault.id].includes(bucket)
+
+export const isRemoved = ({ info }: Vault) => info.purgeAtMs !== undefined
 
 /** Finds the vault behind a bucket's name, for one access key. */
 export class Buckets {
@@ -21,25 +22,25 @@ export class Buckets {
     if (!isWithin(access, bucket)) throw new S3Error('AccessDenied', 'This access key is limited to another bucket.')
     const label = access.vault?.id ?? bucket
     const own = this.#own.get(label)
-    if (own && !own.open.state.removal) return own
+    if (own && !isRemoved(own)) return own
     this.#own.delete(label)
     const vault = await this.#client.vault(label).catch((error: unknown) => {
       if (kindOf(error) !== 'not-found') throw error
       throw new S3Error('NoSuchBucket', 'The specified bucket does not exist.', { BucketName: bucket })
     })
-    if (vault.open.role === 'owner') this.#own.set(label, vault)
+    if (vault.info.role === 'owner') this.#own.set(label, vault)
     return vault
   }
 
   /** With its catalog up to every write that was acknowledged before the call, by anyone. */
   async current(access: AccessKey, bucket: string): Promise<Vault> {
     const vault = await this.known(access, bucket)
-    const failure = await vault.open.sync().then(
+    const failure = await vault.sync().then(
       () => undefined,
       (error: unknown) => ({ error }),
     )
     // Another vault may have the name by now.
-    if (vault.open.state.removal) return this.current(access, bucket)
+    if (isRemoved(vault)) return this.current(access, bucket)
     if (failure) throw failure.error
     return vault
   }

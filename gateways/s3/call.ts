@@ -1,5 +1,4 @@
-import type { Client } from '../../owner-client/client.ts'
-import type { Vault } from '../../owner-client/vault.ts'
+import type { Client, Vault } from '../../owner-client/index.ts'
 import type { AccessKey } from './access-keys.ts'
 import type { Buckets } from './buckets.ts'
 import type { TransferMemory } from './memory.ts'

@@ -1,4 +1,4 @@
-import type { FileInfo } from '../../owner-client/files/file-info.ts'
+import type { FileInfo } from '../../owner-client/index.ts'
 import { notImplemented, S3Error } from './errors.ts'
 import { etagOf, type S3Object, unquoted } from './object.ts'
 

@@ -1,4 +1,5 @@
-import { type ErrorKind, kindOf, messageOf, StrewError } from '../../crypto/errors.ts'
+import { kindOf, messageOf } from '../../crypto/errors.ts'
+import { type ErrorKind, StrewError } from '../../owner-client/index.ts'
 
 /** Codes and statuses from "Error responses" in the Amazon S3 API Reference. */
 const statuses = {

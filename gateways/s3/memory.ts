@@ -1,4 +1,4 @@
-import { maxBatchedBytes } from '../../owner-client/files/batcher.ts'
+import { maxBatchedBytes } from '../../owner-client/index.ts'
 import { type Clock, within } from '../../platform/clock.ts'
 import { Budget } from '../../platform/turns.ts'
 import { S3Error } from './errors.ts'

@@ -1,6 +1,5 @@
 import { isUtf8 } from 'node:buffer'
-import { flawInPath } from '../../owner-client/parts/paths.ts'
-import { maxPathBytes } from '../../protocol/limits.ts'
+import { flawInPath, maxPathBytes } from '../../owner-client/index.ts'
 import { invalidArgument, S3Error } from './errors.ts'
 
 /** The head of an HTTP request. The target and the headers' values hold one character for each byte that was sent. */

@@ -3,9 +3,11 @@ import { createServer, type IncomingMessage, type Server, type ServerResponse } 
 import { createServer as createTlsServer } from 'node:https'
 import { type AddressInfo, BlockList } from 'node:net'
 import type { Duplex } from 'node:stream'
-import { InvalidError, messageOf, present, StrewError, systemCodeOf } from '../../crypto/errors.ts'
-import type { Client } from '../../owner-client/client.ts'
+import { messageOf, present, systemCodeOf } from '../../crypto/errors.ts'
+import type { Client } from '../../owner-client/index.ts'
+import { InvalidError, StrewError } from '../../owner-client/index.ts'
 import { within } from '../../platform/clock.ts'
+import type { Place } from '../place.ts'
 import { bucketInHost, cut } from './request.ts'
 import { refuseUnparsed } from './response.ts'
 import { S3Service } from './service.ts'
@@ -29,6 +31,7 @@ export interface WebConsole {
 
 export interface GatewayOptions {
   client: Client
+  place: Place
   /** Port 0 takes any free one. */
   listen: { host: string; port: number }
   /** PEM text. */
@@ -83,13 +86,13 @@ async function listenAt(server: Server, { host, port }: GatewayOptions['listen']
   }
 }
 
-/** Serves the client's vaults as S3 buckets. What goes wrong on the way reaches the client's `onWarning`. */
-export async function startGateway({ client, listen, tls, ...options }: GatewayOptions): Promise<Gateway> {
-  const { clock, warn } = client.session
+/** Serves the client's vaults as S3 buckets. What goes wrong on the way reaches the place's `warn`. */
+export async function startGateway({ client, place, listen, tls, ...options }: GatewayOptions): Promise<Gateway> {
+  const { clock, warn } = place
   const domains = ['localhost', ...(options.domains ?? []).map((domain) => domain.toLowerCase())]
   const server = newServer(tls)
   await using undo = new AsyncDisposableStack()
-  const service = undo.use(new S3Service(client, domains))
+  const service = undo.use(new S3Service(client, place, domains))
   const address = await listenAt(server, listen)
   undo.defer(() => void server.close())
   const host = address.family === 'IPv6' ? `[${address.address}]` : address.address

@@ -1,7 +1,8 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { toHex } from '../../crypto/bytes.ts'
 import { messageOf } from '../../crypto/errors.ts'
-import type { Client } from '../../owner-client/client.ts'
+import type { Client } from '../../owner-client/index.ts'
+import type { Place } from '../place.ts'
 import { AccessKeys } from './access-keys.ts'
 import { authenticate } from './authenticate.ts'
 import { Buckets } from './buckets.ts'
@@ -32,24 +33,25 @@ function allHeaders({ headers, query }: RequestHead): Map<string, string> {
 /** The S3 protocol over one client. */
 export class S3Service implements Disposable {
   readonly #shared: Shared
+  readonly #place: Place
   readonly #domains: readonly string[]
   readonly #keys: AccessKeys
   readonly #stopped = new AbortController()
 
-  constructor(client: Client, domains: readonly string[]) {
-    const { session } = client
+  constructor(client: Client, place: Place, domains: readonly string[]) {
+    this.#place = place
     const memory = {
-      up: new TransferMemory(session.clock, uploadBytes),
-      down: new TransferMemory(session.clock, downloadBytes),
+      up: new TransferMemory(place.clock, uploadBytes),
+      down: new TransferMemory(place.clock, downloadBytes),
     }
-    this.#shared = { client, buckets: new Buckets(client), uploads: new Uploads(session), memory }
+    this.#shared = { client, buckets: new Buckets(client), uploads: new Uploads(place), memory }
     this.#domains = domains
-    this.#keys = new AccessKeys(session)
-    void keepLeases(client, this.#shared.uploads, this.#stopped.signal)
+    this.#keys = new AccessKeys(place)
+    void keepLeases(client, place, this.#shared.uploads, this.#stopped.signal)
   }
 
   async serve(request: IncomingMessage, response: ServerResponse, awaitsContinue: boolean): Promise<void> {
-    const { clock, random, warn } = this.#shared.client.session
+    const { clock, random, warn } = this.#place
     const requestId = toHex(random(8)).toUpperCase()
     const responder = new Responder(response, clock, requestId)
     try {
@@ -67,7 +69,7 @@ export class S3Service implements Disposable {
 
   async #answer(request: IncomingMessage, body: AsyncIterable<Uint8Array>, responder: Responder): Promise<Reply> {
     const head = parseHead(request.method ?? '', request.url ?? '', request.rawHeaders)
-    const nowMs = this.#shared.client.session.clock.now()
+    const nowMs = this.#place.clock.now()
     const { access, ...proof } = await authenticate(head, (id) => this.#keys.find(id), nowMs)
     const [resource, query, headers] = [resourceOf(head, this.#domains), new Map(head.query), allHeaders(head)]
     if (query.size < head.query.length) throw new S3Error('InvalidArgument', 'The query repeats a parameter.')

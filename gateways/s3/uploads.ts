@@ -1,12 +1,12 @@
 import * as z from 'zod'
 import { toHex } from '../../crypto/bytes.ts'
 import { present } from '../../crypto/errors.ts'
-import type { VaultId } from '../../crypto/ids.ts'
 import { count, decodeRecord, encodeRecord } from '../../crypto/record.ts'
-import type { Surroundings } from '../../network/surroundings.ts'
-import { extentSchema } from '../../owner-client/parts/content.ts'
+import type { VaultId } from '../../owner-client/index.ts'
+import { extentSchema } from '../../owner-client/index.ts'
 import { Database } from '../../platform/database.ts'
 import { Turns } from '../../platform/turns.ts'
+import type { Place } from '../place.ts'
 import { algorithms, checksumSchema, checksumTypes } from './checksums.ts'
 import { S3Error } from './errors.ts'
 import { labelsSchema, maxParts } from './object.ts'
@@ -57,8 +57,6 @@ export interface MultipartUpload {
 
 export const noSuchUpload = (UploadId: string) =>
   new S3Error('NoSuchUpload', 'There is no such upload. It may have been completed or aborted.', { UploadId })
-
-type Place = Pick<Surroundings, 'disk' | 'clock' | 'random'>
 
 /** The multipart uploads in progress. Their bytes are on the peers already, and this holds only where. */
 export class Uploads implements Disposable {

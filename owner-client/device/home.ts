@@ -12,6 +12,7 @@ import { admission, clientPapersSchema } from '../../network/membership/admissio
 import { addressSchema, networkCardSchema } from '../../network/membership/network-card.ts'
 import { syncFolder } from '../../platform/disk.ts'
 import { userDataFolder } from '../../platform/user-folders.ts'
+import { WatchedDatabases } from '../../platform/watched-databases.ts'
 
 const keysFile = 'device.key'
 const depositedFile = 'deposited'
@@ -123,4 +124,9 @@ export async function unfinishedInits(home: string): Promise<string[]> {
 
 export async function eraseUnfinishedInits(home: string): Promise<void> {
   for (const name of await unfinishedInits(home)) await eraseSecret(home, name)
+}
+
+export function watchCaches(home: string, warn: (message: string) => void): WatchedDatabases {
+  const advice = 'Nothing is lost: start Strew again, and it is rebuilt'
+  return new WatchedDatabases(home, { fate: 'rebuilt from the network', advice }, warn)
 }

@@ -3,7 +3,7 @@ import { Database } from '../../platform/database.ts'
 import type { Disk } from '../../platform/disk.ts'
 import { ledgerTables } from '../../protocol/log/ledger.ts'
 
-const indexFile = 'index.db'
+export const indexFile = 'index.db'
 
 /** For a database that lasts only while it is open. SQLite spills it to a private temporary file if it grows. */
 export const scratchDisk: Pick<Disk, 'database'> = { database: () => new DatabaseSync('') }

@@ -4,9 +4,9 @@ import { type Device, openDeviceCertificate } from '../../network/device.ts'
 import { Pace } from '../../network/pace.ts'
 import type { Surroundings } from '../../network/surroundings.ts'
 import type { Database } from '../../platform/database.ts'
+import type { Entry } from '../../protocol/log/entry.ts'
 import { Ledger } from '../../protocol/log/ledger.ts'
-import { noteEntry } from '../parts/catalog/replay.ts'
-import { openIndex } from './index-database.ts'
+import type { Outcome } from '../../protocol/log/rules.ts'
 import { Roster } from './roster.ts'
 
 /** Something that went wrong without stopping the work, such as a peer that lied and was routed around. */
@@ -29,22 +29,18 @@ export interface Session extends Surroundings {
   warn(warning: Warning): void
 }
 
-export function startSession(
-  place: Surroundings,
-  certificate: Signed,
-  warn: Session['warn'],
-  database = openIndex(place.disk),
-): Session {
+export interface SessionOptions extends Pick<Session, 'certificate' | 'database' | 'warn'> {
+  /** Runs inside the transaction that appends an entry to the ledger. */
+  onEntry(outcome: Outcome, entry: Entry): void
+}
+
+export function startSession(place: Surroundings, { certificate, database, warn, onEntry }: SessionOptions): Session {
   return {
     ...place,
     certificate,
     device: openDeviceCertificate(certificate),
     database,
-    ledger: new Ledger(database, {
-      keepsHistory: false,
-      needsSecrets: true,
-      onEntry: (outcome, entry) => noteEntry(database, outcome, entry),
-    }),
+    ledger: new Ledger(database, { keepsHistory: false, needsSecrets: true, onEntry }),
     readPace: new Pace(place.clock),
     writePace: new Pace(place.clock),
     roster: new Roster(place),

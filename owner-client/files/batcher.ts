@@ -1,8 +1,8 @@
 import { present } from '../../crypto/errors.ts'
-import type { OpenVault } from '../open-vault.ts'
 import type { Content } from '../parts/content.ts'
-import { commitPlans, type Plan } from './commit.ts'
-import { Upload } from './upload.ts'
+import type { Committer } from './committer.ts'
+import type { Plan } from './merger.ts'
+import type { StartUpload } from './upload.ts'
 
 /** Writes of up to this size wait for one another, and share a segment and an entry. */
 export const maxBatchedBytes = 2 ** 20
@@ -18,14 +18,19 @@ interface Write {
   reject(error: unknown): void
 }
 
+export interface BatcherParts {
+  committer: Committer
+  startUpload: StartUpload
+}
+
 /** Group commit for small writes. One that comes alone starts at once. */
 export class Batcher {
-  readonly #vault: OpenVault
+  readonly #parts: BatcherParts
   readonly #waiting: Write[] = []
   #running = 0
 
-  constructor(vault: OpenVault) {
-    this.#vault = vault
+  constructor(parts: BatcherParts) {
+    this.#parts = parts
   }
 
   write(bytes: Uint8Array, plan: Write['plan']): Promise<number | undefined> {
@@ -54,11 +59,11 @@ export class Batcher {
   }
 
   async #commit(batch: readonly Write[]): Promise<void> {
-    using upload = new Upload(this.#vault)
+    using upload = this.#parts.startUpload()
     const plans: Plan[] = []
     for (const { bytes, plan } of batch) plans.push(plan(await upload.add(bytes)))
     await upload.finish()
-    for (const [i, verdict] of (await commitPlans(this.#vault, upload, plans)).entries()) {
+    for (const [i, verdict] of (await this.#parts.committer.commitAll(upload.shipment, plans)).entries()) {
       if ('error' in verdict) present(batch[i]).reject(verdict.error)
       else present(batch[i]).resolve(verdict.version)
     }

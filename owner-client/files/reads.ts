@@ -1,7 +1,7 @@
 import { InvalidError, NotFoundError } from '../../crypto/errors.ts'
-import type { OpenVault } from '../open-vault.ts'
-import { type FileVersion, withFile } from '../parts/catalog/catalog.ts'
+import { type Catalog, type FileVersion, withFile } from '../parts/catalog/catalog.ts'
 import { type Content, sliceContent } from '../parts/content.ts'
+import type { Naming } from '../parts/naming.ts'
 import { notFound } from './trees.ts'
 
 /** Both ends count. Without `last`, or with one past the end, it runs to the end. */
@@ -15,13 +15,17 @@ export interface ReadOptions {
   range?: ByteRange | undefined
 }
 
-export function findVersion(vault: OpenVault, path: string, number?: number): FileVersion {
+export function findVersion(
+  { catalog, naming }: { catalog: Catalog; naming: Naming },
+  path: string,
+  number?: number,
+): FileVersion {
   if (number === undefined) {
-    const current = vault.catalog.current(path)
-    if (!current) throw notFound(vault, path)
+    const current = catalog.current(path)
+    if (!current) throw notFound(naming, path)
     return current
   }
-  const version = vault.catalog.version(path, number)
+  const version = catalog.version(path, number)
   const found = withFile(version)
   if (found) return found
   throw new NotFoundError(

@@ -1,33 +1,49 @@
-import { present } from '../../crypto/errors.ts'
 import type { SegmentId } from '../../crypto/ids.ts'
-import { repeat } from '../../platform/clock.ts'
-import { Budget, coalesce } from '../../platform/turns.ts'
+import { Budget } from '../../platform/turns.ts'
 import type { Stored } from '../../protocol/log/entry.ts'
-import { latestEpochNumber, roleOfUser, type VaultState } from '../../protocol/log/state.ts'
-import type { OpenVault } from '../open-vault.ts'
-import type { ChunkList } from '../parts/catalog/changes.ts'
+import type { Follower } from '../../protocol/log/follower.ts'
+import { roleOfUser } from '../../protocol/log/state.ts'
+import type { Catalog } from '../parts/catalog/catalog.ts'
 import type { Content, Extent } from '../parts/content.ts'
-import { writableEpoch } from '../parts/keys/new-epoch.ts'
-import { readUnlogged } from '../parts/segments/downloader.ts'
+import type { Epochs } from '../parts/keys/epochs.ts'
+import type { Naming, Warn } from '../parts/naming.ts'
+import type { Downloader } from '../parts/segments/downloader.ts'
 import { newSegmentId, type PackedSegment, Packer, type Source } from '../parts/segments/packer.ts'
-import { Placer } from '../parts/segments/placer.ts'
+import { Placer, type PlacerParts } from '../parts/segments/placer.ts'
 import { SealedSegment } from '../parts/segments/sealed-segment.ts'
-import { WriterAudits } from '../parts/segments/writer-audits.ts'
-import { type Shipment, writeEntry } from './commit.ts'
+import { type WriterAuditParts, WriterAudits } from '../parts/segments/writer-audits.ts'
+import { PendingSegments, type ShipmentParts } from './pending-segments.ts'
 
 /** A segment is held until its holders have coded it, and on a full link the calls for that take as long as sending two more. */
 const segmentsInFlight = 4
-/** Finished segments are logged as pending, so that an interrupted upload keeps them: less often as it goes on. */
-const unloggedMs = (ageMs: number) => Math.min(10_000, Math.max(2000, ageMs / 3))
 
-interface Finished {
-  stored: Stored
-  chunks: ChunkList | undefined
+export interface UploadParts extends ShipmentParts {
+  session: PlacerParts['session'] & WriterAuditParts['session']
+  log: Pick<Follower, 'vault' | 'state' | 'ledger' | 'placement'>
+  catalog: Pick<Catalog, 'contentKey' | 'chunksWith'>
+  epochs: Pick<Epochs, 'writable'>
+  downloader: Pick<Downloader, 'readUnlogged'>
+  naming: Naming
+  warn: Warn
 }
 
-/** Takes streams, and has their new bytes stored by the time that `finish` returns. Naming them is a separate step. */
-export class Upload implements Shipment, Disposable {
-  readonly #vault: OpenVault
+export type StartUpload = (signal?: AbortSignal) => Upload
+
+/**
+ * Stores streams in a vault, in the steps of the design. The caller takes the last step, and until then no file has
+ * changed:
+ *
+ *     using upload = startUpload(signal)
+ *     const content = await upload.add(source)
+ *     await upload.finish()
+ *     await committer.commit(upload.shipment, () => [{ path, file: { kind: 'file', content } }])
+ */
+export class Upload implements Disposable {
+  /** The stored segments, which the entry that names the files carries into the log. */
+  readonly shipment: PendingSegments
+  /** Bytes that were sent, rather than found in the vault already. */
+  sentBytes = 0
+  readonly #parts: UploadParts
   readonly #packer: Packer
   readonly #audits: WriterAudits
   readonly #stopped = new AbortController()
@@ -36,42 +52,24 @@ export class Upload implements Shipment, Disposable {
   readonly #placing = new Set<Promise<void>>()
   /** The memory of stored segments. A call that was given up may still send from it, and its holder refuses that. */
   readonly #spareRooms: Uint8Array[] = []
-  #unlogged: Finished[] = []
-  /** Segments that were encrypted again, because their epoch closed before they were logged. */
-  readonly #renamed = new Map<SegmentId, SegmentId>()
-  /** Logged segments that this upload counts on, each with the time at which to look at its lease. */
-  readonly #leased = new Map<SegmentId, number>()
-  /** Bytes that were sent, rather than found in the vault already. */
-  sentBytes = 0
 
-  constructor(vault: OpenVault, signal?: AbortSignal) {
-    const { clock, random } = vault.session
-    this.#vault = vault
+  constructor(parts: UploadParts, signal?: AbortSignal) {
+    this.#parts = parts
     this.#signal = signal ? AbortSignal.any([signal, this.#stopped.signal]) : this.#stopped.signal
-    this.#audits = new WriterAudits(vault, this.#signal)
+    this.#audits = new WriterAudits(parts, this.#signal)
     this.#packer = new Packer({
-      contentKey: vault.contentKey(),
-      random,
+      contentKey: parts.catalog.contentKey,
+      random: parts.session.random,
       find: (hash) => this.#findChunk(hash),
-      emit: (packed) => this.#emit(packed),
+      emit: (packed) => this.#send(packed),
     })
-    const startMs = clock.elapsed()
-    const pauseMs = () => Math.min(unloggedMs(clock.elapsed() - startMs), vault.leaseMs / 4)
-    // A failure here is not final: the same segments go into the next entry.
-    void repeat(
-      clock,
-      pauseMs,
-      this.#signal,
-      () => this.logPending(),
-      () => {},
-    )
+    this.shipment = new PendingSegments(parts, this.#signal, {
+      onLogged: (chunks) => this.#packer.forget(chunks),
+      storeAgain: (stored) => this.#storeAgain(stored),
+    })
   }
 
-  [Symbol.dispose](): void {
-    this.#stopped.abort()
-    this.#audits[Symbol.dispose]()
-  }
-
+  /** Step 1: cuts a stream into chunks, drops those that the vault has, and packs the rest into segments. */
   add(source: Source, onBytes?: (bytes: number) => void): Promise<Content> {
     return this.#packer.add(source, (bytes) => {
       this.#signal.throwIfAborted()
@@ -79,58 +77,31 @@ export class Upload implements Shipment, Disposable {
     })
   }
 
+  /** Packs bytes that the vault holds elsewhere, and so must not be looked up. */
   addMoved(bytes: Uint8Array): Promise<Extent> {
     return this.#packer.addMoved(bytes)
   }
 
-  async finish(): Promise<void> {
-    await this.#packer.flush()
-    await Promise.all(this.#placing)
-    this.#signal.throwIfAborted()
-  }
-
-  /** Logs the finished segments, and renews the leases that are half over. */
-  readonly logPending = coalesce(async () => {
-    const { clock, ledger } = this.#vault.session
-    const { leaseMs } = this.#vault
-    const isDue = ([id, lookAtMs]: [SegmentId, number]) => {
-      if (lookAtMs > clock.now()) return false
-      const segment = ledger.placement(this.#vault.id, id)
-      const dueMs = segment?.status === 'pending' ? segment.untilMs - leaseMs / 2 : Number.POSITIVE_INFINITY
-      this.#leased.set(id, dueMs)
-      return dueMs < clock.now()
-    }
-    const due = () => [...this.#leased].filter(isDue).map(([id]) => id)
-    if (this.#unlogged.length === 0 && due().length === 0) return
-    await writeEntry(this.#vault, this, this.#signal, () => {
-      const segments = due()
-      if (segments.length === 0 && this.#unlogged.length === 0) return undefined
-      return { actions: segments.length > 0 ? [{ type: 'renew', segments, leaseMs }] : [], changes: {} }
-    })
-  })
-
   #findChunk(hash: Uint8Array): Extent | undefined {
-    const { catalog, session, id } = this.#vault
+    const { catalog, log } = this.#parts
     for (const { segment, offset, length, author } of catalog.chunksWith(hash)) {
-      const role = roleOfUser(this.#vault.state, author)
-      const status = this.#leased.has(segment) ? 'live' : session.ledger.segment(id, segment)?.status
+      const role = roleOfUser(log.state, author)
       // Nobody has checked that the bytes match the hash, so only the word of a present writer counts.
-      if ((role !== 'owner' && role !== 'writer') || (status !== 'live' && status !== 'pending')) continue
-      if (!this.#leased.has(segment)) this.#leased.set(segment, 0)
-      return { segment, offset, length }
+      if ((role === 'owner' || role === 'writer') && this.shipment.countOn(segment)) return { segment, offset, length }
     }
     return undefined
   }
 
-  async #emit({ id, plaintext, chunks }: PackedSegment): Promise<void> {
+  /** Takes each full segment through the steps that follow, while the next ones are packed. */
+  async #send({ id, plaintext, chunks }: PackedSegment): Promise<void> {
     const release = await this.#inFlight.acquire(1, this.#signal)
     const sealed = await this.#seal(id, plaintext).catch((error: unknown) => {
       this.#stopped.abort(error)
       throw error
     })
-    const placing: Promise<void> = this.#store(sealed)
+    const placing: Promise<void> = this.#place(sealed)
       .then(
-        (stored) => void this.#unlogged.push({ stored, chunks }),
+        (stored) => this.shipment.add(stored, chunks),
         (error: unknown) => this.#stopped.abort(error),
       )
       .finally(() => {
@@ -140,51 +111,37 @@ export class Upload implements Shipment, Disposable {
     this.#placing.add(placing)
   }
 
+  /** Step 2: encrypts a segment under a key derived from the epoch's, and hashes every block. */
   async #seal(id: SegmentId, plaintext: Uint8Array): Promise<SealedSegment> {
-    const epoch = await writableEpoch(this.#vault)
-    return new SealedSegment(id, epoch, this.#vault.state.settings.k, plaintext, this.#spareRooms.pop())
+    const { epochs, log } = this.#parts
+    const epoch = await epochs.writable()
+    return new SealedSegment(id, epoch, log.state.settings.k, plaintext, this.#spareRooms.pop())
   }
 
-  async #store(sealed: SealedSegment): Promise<Stored> {
-    const receipts = await new Placer(this.#vault, sealed, this.#signal).place()
+  /** Steps 3 and 4: k peers get the blocks, the other holders code their pieces from those, and all sign receipts. */
+  async #place(sealed: SealedSegment): Promise<Stored> {
+    const receipts = await new Placer(this.#parts, sealed, this.#signal).place()
     this.sentBytes += sealed.segment.size
     const forAudits = await this.#audits.prepare(sealed, receipts)
     this.#spareRooms.push(sealed.room)
     return { segment: sealed.segment, receipts, ...forAudits }
   }
 
-  resolve(content: Content): Content {
-    if (this.#renamed.size === 0) return content
-    const latest = (id: SegmentId): SegmentId => (this.#renamed.has(id) ? latest(present(this.#renamed.get(id))) : id)
-    return content.map((extent) => ({ ...extent, segment: latest(extent.segment) }))
+  /** Returns when all that was added is on its holders. Step 5, the entry, may then follow. */
+  async finish(): Promise<void> {
+    await this.#packer.flush()
+    await Promise.all(this.#placing)
+    this.#signal.throwIfAborted()
   }
 
-  cargo(state: VaultState) {
-    // An entry whose fate was unknown when its call failed may have been decided since.
-    const { ledger } = this.#vault.session
-    const arrived = this.#unlogged.filter(({ stored }) => ledger.segment(state.id, stored.segment.id))
-    for (const { stored, chunks } of arrived) {
-      this.#leased.set(stored.segment.id, 0)
-      if (chunks) this.#packer.forget(chunks)
-    }
-    this.#unlogged = this.#unlogged.filter((finished) => !arrived.includes(finished))
-    return {
-      stored: this.#unlogged.map(({ stored }) => stored),
-      chunks: this.#unlogged.flatMap(({ chunks }) => chunks ?? []),
-    }
+  async #storeAgain({ segment, receipts }: Stored): Promise<Stored> {
+    const { downloader, session } = this.#parts
+    const plaintext = await downloader.readUnlogged(segment, receipts, this.#signal)
+    return this.#place(await this.#seal(newSegmentId(session.random), plaintext))
   }
 
-  /** A removed member knows the key of a closed epoch, so what was not logged in time is encrypted again. */
-  readonly reseal = coalesce(async () => {
-    this.cargo(this.#vault.state)
-    for (const finished of [...this.#unlogged]) {
-      const { segment, receipts } = finished.stored
-      if (segment.epoch === latestEpochNumber(this.#vault.state)) continue
-      const plaintext = await readUnlogged(this.#vault, segment, receipts, this.#signal)
-      const id = newSegmentId(this.#vault.session.random)
-      finished.stored = await this.#store(await this.#seal(id, plaintext))
-      finished.chunks &&= { ...finished.chunks, segment: id }
-      this.#renamed.set(segment.id, id)
-    }
-  })
+  [Symbol.dispose](): void {
+    this.#stopped.abort()
+    this.#audits[Symbol.dispose]()
+  }
 }

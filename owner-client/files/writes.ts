@@ -1,14 +1,16 @@
 import { ConflictError, InvalidError, NotFoundError, present } from '../../crypto/errors.ts'
-import type { OpenVault } from '../open-vault.ts'
-import { type FileVersion, withFile } from '../parts/catalog/catalog.ts'
+import type { Follower } from '../../protocol/log/follower.ts'
+import type { Session } from '../device/session.ts'
+import { type Catalog, type FileVersion, withFile } from '../parts/catalog/catalog.ts'
 import type { StoredFile } from '../parts/catalog/changes.ts'
 import { type Content, joinContent, segmentsOf, sliceContent } from '../parts/content.ts'
 import { checkPath } from '../parts/paths.ts'
+import type { Rights } from '../parts/rights.ts'
 import type { Source } from '../parts/segments/packer.ts'
-import { Batcher, maxBatchedBytes } from './batcher.ts'
-import { commitPlan, type Plan, StaleContentError, writeEntry } from './commit.ts'
+import { Batcher, type BatcherParts, maxBatchedBytes } from './batcher.ts'
 import { type Attributes, type FileInfo, fileOf, infoOf } from './file-info.ts'
-import { Upload } from './upload.ts'
+import { type Plan, StaleContentError } from './merger.ts'
+import type { Replica } from './replica.ts'
 
 export interface Conditions {
   /** Write only if this is the path's current version. 0 stands for a path that holds nothing. */
@@ -86,26 +88,34 @@ async function peek(source: Source): Promise<Uint8Array | AsyncIterable<Uint8Arr
   })()
 }
 
+export interface WriteParts extends BatcherParts {
+  session: Pick<Session, 'clock' | 'device'>
+  log: Pick<Follower, 'placement'>
+  catalog: Pick<Catalog, 'current' | 'version'>
+  rights: Pick<Rights, 'require'>
+  replica: Pick<Replica, 'sync'>
+}
+
 /** The changes to single paths. Each is one step of the vault's history, and is durable when it returns. */
 export class Writes {
-  readonly #vault: OpenVault
+  readonly #parts: WriteParts
   readonly #batcher: Batcher
 
-  constructor(vault: OpenVault) {
-    this.#vault = vault
-    this.#batcher = new Batcher(vault)
+  constructor(parts: WriteParts) {
+    this.#parts = parts
+    this.#batcher = new Batcher(parts)
   }
 
   /** Refuses early what the log would refuse late. The ledger may be behind, so a refusal is checked against the log. */
   async #precheck(check: () => void): Promise<void> {
     const checkAll = () => {
-      this.#vault.require('write', 'owner', 'writer')
+      this.#parts.rights.require('write', 'owner', 'writer')
       check()
     }
     try {
       checkAll()
     } catch {
-      await this.#vault.sync()
+      await this.#parts.replica.sync()
       checkAll()
     }
   }
@@ -119,10 +129,10 @@ export class Writes {
         onProgress?.(data.length)
         return version
       }
-      using upload = new Upload(this.#vault, signal)
+      using upload = this.#parts.startUpload(signal)
       const content = await upload.add(data, onProgress)
       await upload.finish()
-      return await commitPlan(this.#vault, upload, plan(content), signal)
+      return await this.#parts.committer.commit(upload.shipment, plan(content), signal)
     }
     return once().catch((error: unknown) => {
       if (error instanceof StaleContentError && data instanceof Uint8Array) return once()
@@ -145,7 +155,7 @@ export class Writes {
       }),
     )
     // With a `keep` of 0, a later write and a prune may have taken the version from the catalog already.
-    const { clock, device } = this.#vault.session
+    const { clock, device } = this.#parts.session
     const gone = {
       path,
       version,
@@ -154,12 +164,12 @@ export class Writes {
       author: device.user,
       file: present(file),
     }
-    return infoOf(withFile(this.#vault.catalog.version(path, version)) ?? gone)
+    return infoOf(withFile(this.#parts.catalog.version(path, version)) ?? gone)
   }
 
   async put(path: string, source: Source, options: PutOptions = {}): Promise<FileInfo> {
     checkPath(path)
-    await this.#precheck(() => meet(path, this.#vault.catalog.current(path), options))
+    await this.#precheck(() => meet(path, this.#parts.catalog.current(path), options))
     return this.#version(path, source, options, (content, current) => replacement(path, content, current, options))
   }
 
@@ -182,7 +192,7 @@ export class Writes {
       }
       return current
     }
-    await this.#precheck(() => target(this.#vault.catalog.current(checkPath(path))))
+    await this.#precheck(() => target(this.#parts.catalog.current(checkPath(path))))
     return this.#version(path, insert, options, (inserted, current) => {
       const { file, size } = target(current)
       const start = at ?? size
@@ -206,19 +216,19 @@ export class Writes {
 
   async stage(source: Source, { signal, onProgress }: TransferOptions = {}): Promise<Content> {
     await this.#precheck(() => {})
-    using upload = new Upload(this.#vault, signal)
+    using upload = this.#parts.startUpload(signal)
     const content = await upload.add(source, onProgress)
     await upload.finish()
-    await upload.logPending()
-    return upload.resolve(content)
+    await upload.shipment.logPending()
+    return upload.shipment.resolve(content)
   }
 
   async renew(content: Content): Promise<void> {
-    const vault = this.#vault
-    await writeEntry(vault, undefined, undefined, () => {
-      const segments = segmentsOf(content).filter((id) => vault.session.ledger.placement(vault.id, id))
+    const { log, committer } = this.#parts
+    await committer.writeEntry(undefined, undefined, () => {
+      const segments = segmentsOf(content).filter((id) => log.placement(id))
       return segments.length > 0
-        ? { actions: [{ type: 'renew', segments, leaseMs: vault.leaseMs }], changes: {} }
+        ? { actions: [{ type: 'renew', segments, leaseMs: committer.leaseMs }], changes: {} }
         : undefined
     })
   }

@@ -10,9 +10,10 @@ import type { Session } from '../device/session.ts'
 import type { OpenVault } from '../open-vault.ts'
 import { sealChanges } from '../parts/catalog/changes.ts'
 import { dealToKeyServers } from '../parts/keys/deal.ts'
-import { prepareEpoch } from '../parts/keys/new-epoch.ts'
 import { firstDelegation } from './audit/delegate.ts'
 import { checkKeep } from './upkeep/retention.ts'
+
+type Parts = Pick<OpenVault, 'id' | 'session' | 'log' | 'naming' | 'warn' | 'rights' | 'epochs' | 'replica'>
 
 const defaultKeepMs = 30 * 86_400_000
 
@@ -57,12 +58,7 @@ export function settle(options: VaultOptions) {
 }
 
 /** The first entry deals the key. The second opens an epoch and names the vault, and only then does it show. */
-export async function createVault(
-  session: Session,
-  name: string,
-  options: VaultOptions,
-  open: (id: VaultId) => OpenVault,
-) {
+export async function createVault(session: Session, name: string, options: VaultOptions, open: (id: VaultId) => Parts) {
   const { identity, random, clock, transport, certificate } = session
   const { settings, keepMs, t, m } = settle(options)
   await session.roster.candidates('', settings.n, Math.max(t, writeQuorum(settings)))
@@ -83,14 +79,14 @@ export async function createVault(
 
   const vault = open(dealt.vault)
   const auditor = await firstDelegation(vault)
-  const { action, key } = await prepareEpoch(vault, vault.state)
+  const { action, key } = await vault.epochs.prepare(vault.log.state)
   const secret = sealChanges(key, { profile: { name, contentKey: random(32) } }, random)
   await vault.log.append(() => ({ actions: auditor ? [action, { type: 'delegate', auditor }] : [action], secret }))
   await vault.log.publish()
-  await Promise.all([vault.readEntries(), wakeAuditor(session, vault.state)])
+  await Promise.all([vault.replica.readEntries(), wakeAuditor(session, vault.log.state)])
   if (!auditor) {
     vault.warn(
-      `no auditor is ready, so nothing repairs "${name}" while you are away. When one is, run: strew audit delegate ${vault.argument}`,
+      `no auditor is ready, so nothing repairs "${name}" while you are away. When one is, run: strew audit delegate ${vault.naming.argument}`,
     )
   }
   return vault

@@ -18,6 +18,8 @@ import type { OpenVault } from '../open-vault.ts'
 import { type Changes, openChanges } from '../parts/catalog/changes.ts'
 import { sizeOf } from '../parts/content.ts'
 
+type Parts = Pick<OpenVault, 'id' | 'session' | 'log' | 'warn' | 'keyring' | 'replica'>
+
 const maxAccessesPerServer = 100 * maxAccessPage
 
 /** An entry whose signature, rules, receipts and decision have all been checked. */
@@ -50,7 +52,7 @@ export interface History {
   accesses: Access[]
 }
 
-function inWords(vault: OpenVault, action: Action): string {
+function inWords(vault: Parts, action: Action): string {
   const names = (peers: readonly PeerId[]) => peers.map((peer) => nameOf(vault.session.directory, peer)).join(' ')
   if ('segments' in action)
     return `${action.type} ${action.segments.length} segment${action.segments.length === 1 ? '' : 's'}`
@@ -71,7 +73,7 @@ function inWords(vault: OpenVault, action: Action): string {
 }
 
 async function describe(
-  vault: OpenVault,
+  vault: Parts,
   { body, state, user }: Outcome,
   { entry, decision }: Decided,
 ): Promise<HistoryEntry> {
@@ -83,7 +85,8 @@ async function describe(
   } catch {
     actions.push('(its encrypted part is unreadable)')
   }
-  if (entry.secret && user && isUndone(vault.state, body.seq, user, body.author)) actions.push('(undone by a rescue)')
+  if (entry.secret && user && isUndone(vault.log.state, body.seq, user, body.author))
+    actions.push('(undone by a rescue)')
   if (changes.expire) actions.push('forget old versions')
   if (changes.relocations) actions.push('copy live data to new segments')
   const receipts = body.actions.flatMap((action) => {
@@ -107,8 +110,8 @@ async function describe(
 }
 
 /** Replays the whole log from its first entry, trusting neither the index nor any checkpoint, up to our own head. */
-async function verifyLog(vault: OpenVault, everServed: Set<PeerId>, signal?: AbortSignal): Promise<HistoryEntry[]> {
-  const { head, committee } = vault.state
+async function verifyLog(vault: Parts, everServed: Set<PeerId>, signal?: AbortSignal): Promise<HistoryEntry[]> {
+  const { head, committee } = vault.log.state
   const database = new Database(scratchDisk, 'history', { migrations: [ledgerTables], durable: false })
   let latest: Outcome | undefined
   const ledger = new Ledger(database, {
@@ -160,7 +163,7 @@ async function verifyLog(vault: OpenVault, everServed: Set<PeerId>, signal?: Abo
   return entries
 }
 
-async function accessesAt(vault: OpenVault, server: PeerId, signal?: AbortSignal): Promise<Access[]> {
+async function accessesAt(vault: Parts, server: PeerId, signal?: AbortSignal): Promise<Access[]> {
   const accesses: Access[] = []
   while (accesses.length < maxAccessesPerServer) {
     const { records } = await call(
@@ -181,8 +184,8 @@ async function accessesAt(vault: OpenVault, server: PeerId, signal?: AbortSignal
 }
 
 /** Verifies a vault's whole history, and asks every key server, not only a majority, whether it holds the same. */
-export async function readHistory(vault: OpenVault, signal?: AbortSignal): Promise<History> {
-  const state = await vault.sync()
+export async function readHistory(vault: Parts, signal?: AbortSignal): Promise<History> {
+  const state = await vault.replica.sync()
   const { servers } = state.committee
   const everServed = new Set<PeerId>()
   const entries = await verifyLog(vault, everServed, signal)

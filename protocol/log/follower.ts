@@ -1,6 +1,6 @@
 import { equalBytes } from '../../crypto/bytes.ts'
 import { DamagedError, DeniedError, kindOf, messageOf, NotFoundError, present } from '../../crypto/errors.ts'
-import type { PeerId, VaultId } from '../../crypto/ids.ts'
+import type { PeerId, SegmentId, VaultId } from '../../crypto/ids.ts'
 import { call, callTimeoutMs, type Line, type ReplyOf } from '../../network/rpc.ts'
 import { maxEntryBytes } from '../limits.ts'
 import { type Failure, gather, nameOf, shortfall } from '../quorum.ts'
@@ -8,7 +8,7 @@ import { type Decided, isConfirmation, isDecision } from './ballots.ts'
 import { entryHash, entryRecord } from './entry.ts'
 import type { Ledger } from './ledger.ts'
 import { logMethods, maxPageBytes, maxPageEntries, vaultTopic } from './protocol.ts'
-import { majorityOf, type VaultState } from './state.ts'
+import { majorityOf, type Placement, type VaultState } from './state.ts'
 
 /** The key servers hold a log that contradicts the one that this host has verified. */
 export class ForkError extends DamagedError {
@@ -44,6 +44,15 @@ export class Follower {
   /** The vault as the ledger has it now. */
   get state(): VaultState {
     return present(this.ledger.state(this.vault), "the vault's state")
+  }
+
+  /** Undefined for a segment that is gone, or that the ledger has not heard of. */
+  placement(id: SegmentId): Placement | undefined {
+    return this.ledger.placement(this.vault, id)
+  }
+
+  placements(): Generator<Placement> {
+    return this.ledger.placements(this.vault)
   }
 
   /** Fetches the first entry, if the ledger lacks it, from one of the `hints` or a server that the DHT names. */

@@ -5,7 +5,6 @@ import { makeCapsule } from '../../crypto/threshold/capsule.ts'
 import { ciphertextHash } from '../../crypto/threshold/formats.ts'
 import { call } from '../../network/rpc.ts'
 import type { Session } from '../../owner-client/device/session.ts'
-import { prepareEpoch } from '../../owner-client/parts/keys/new-epoch.ts'
 import { codewordMethods, keyMethods } from '../../protocol/keys/protocol.ts'
 import { type Ballot, type BallotPromise, maxRoundStep } from '../../protocol/log/ballots.ts'
 import { type Action, type ActionOf, type Entry, entryRecord, secretHash } from '../../protocol/log/entry.ts'
@@ -57,9 +56,9 @@ export class Rogue {
   /** It has another key than its capsule, hides the earlier keys, has few holders, or gives each too little to open it. */
   async #openBrokenEpoch({ id }: VaultState) {
     const { open } = await this.#user.open(id)
-    const state = await open.sync()
+    const state = await open.replica.sync()
     const flaw = pick(this.#dice, ['keyCheck', 'earlierKeys', 'few holders', 'hollow', 'hollow'] as const)
-    const { action } = await prepareEpoch(open, state)
+    const { action } = await open.epochs.prepare(state)
     if (flaw === 'few holders') action.receipts.length = state.committee.commitments.length
     else if (flaw === 'hollow') Object.assign(action, await this.#hollowCapsule(state, action))
     else action.epoch[flaw] = this.#dice.random(32)

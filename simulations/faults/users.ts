@@ -50,7 +50,7 @@ export class User {
   /** The vault, after a look for it if this device's index lacks it. */
   async open(id: VaultId): Promise<Vault> {
     const vault = this.client.byId(id)
-    if (!vault.open.catalog.profile.name) await vault.open.sync()
+    if (!vault.open.catalog.profile.name) await vault.open.replica.sync()
     return vault
   }
 

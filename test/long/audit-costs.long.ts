@@ -11,7 +11,7 @@ import { openBooks } from '../../owner-client/device/audit-books.ts'
 import { SealedSegment } from '../../owner-client/parts/segments/sealed-segment.ts'
 import { WriterAudits } from '../../owner-client/parts/segments/writer-audits.ts'
 import { auditVault, repairVault } from '../../owner-client/tasks/audit/audit.ts'
-import { signTicket } from '../../owner-client/tasks/audit/tickets.ts'
+import { signTicket } from '../../owner-client/tickets.ts'
 import { BatchMaker } from '../../protocol/audit/batches.ts'
 import { auditWithTicket } from '../../protocol/audit/public-audit.ts'
 import { tagPieces } from '../../protocol/audit/tagging.ts'
@@ -130,7 +130,8 @@ test("a writer's tokens are made for every large segment", async (t) => {
 test('a public proof stays under 70 KiB', async (t) => {
   await scene.create({ publicAudit: true })
   const tagged = await scene.put('file', random(8 * MiB))
-  const { session, state } = scene.open
+  const { session } = scene.open
+  const { state } = scene.open.log
   const segment = await scene.placement(tagged)
   const ticket = await signTicket(scene.open)
   using seen = scene.record()

@@ -67,7 +67,7 @@ test('a peer that is back within the grace keeps its pieces, and one that is not
     0,
   )
   assert.deepEqual(seen.of('keys.share'), [])
-  assert.ok(!scene.open.state.epochs[0].holders.includes(first.peer))
+  assert.ok(!scene.open.log.state.epochs[0].holders.includes(first.peer))
   assert.ok(
     (await vaultStatus(scene.open)).repairs.some(({ from, outcome }) => from === first.peer && outcome === 'done'),
   )
@@ -158,7 +158,7 @@ test('scrubbing finds one flipped bit, tells the operator, and has just that str
 
 test('a storage peer with a damaged database says so, starts, and keeps its pieces without fetching them', async () => {
   await scene.open.log.sync()
-  const piece = (await scene.pieces(id)).find(({ peer }) => scene.open.state.epochs[0].holders.includes(peer))
+  const piece = (await scene.pieces(id)).find(({ peer }) => scene.open.log.state.epochs[0].holders.includes(peer))
   await network.stop(piece.peer)
   writeFileSync(join(piece.host.dir, 'storage.db'), random(8192))
   using seen = scene.record()

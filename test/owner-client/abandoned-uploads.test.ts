@@ -1,7 +1,6 @@
 import assert from 'node:assert/strict'
 import { after, before, test } from 'node:test'
 import { seededRandom } from '../../crypto/random.ts'
-import { Upload } from '../../owner-client/files/upload.ts'
 import { repairVault, voidAbandoned } from '../../owner-client/tasks/audit/audit.ts'
 import { safetyDelayMs } from '../../protocol/limits.ts'
 import { forge, Scene, same, spoil } from '../support/audit-scene.ts'
@@ -21,10 +20,10 @@ before(async () => {
 after(() => scene[Symbol.asyncDispose]())
 
 async function abandon({ logged }) {
-  using upload = new Upload(scene.open)
+  using upload = scene.open.startUpload()
   const [{ segment }] = await upload.add(random(5000))
   await upload.finish()
-  if (logged) await upload.logPending()
+  if (logged) await upload.shipment.logPending()
   return segment
 }
 

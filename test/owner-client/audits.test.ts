@@ -139,7 +139,7 @@ test('a peer that is away, or cannot read the log, is unreachable and not wrong'
 })
 
 test('codewords that are lost, damaged or false are named and rebuilt', async () => {
-  const [lost, damaged, liar] = scene.open.state.epochs[0].holders.map((peer) => network.peer(peer))
+  const [lost, damaged, liar] = scene.open.log.state.epochs[0].holders.map((peer) => network.peer(peer))
   for (const [host, sql] of [
     [lost, 'DELETE FROM codewords'],
     [damaged, 'UPDATE codewords SET codeword = zeroblob(900)'],

@@ -6,10 +6,9 @@ import { type TestContext, test } from 'node:test'
 import { setImmediate } from 'node:timers/promises'
 import { setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
-import { systemRandom } from '../../crypto/random.ts'
+import { placeAt } from '../../gateways/place.ts'
 import { Uploads } from '../../gateways/s3/uploads.ts'
-import { Caches } from '../../owner-client/device/caches.ts'
-import { systemClock } from '../../platform/clock.ts'
+import { watchCaches } from '../../owner-client/device/home.ts'
 
 function newHome(t: TestContext): string {
   const home = mkdtempSync(join(tmpdir(), 'strew-'))
@@ -18,7 +17,7 @@ function newHome(t: TestContext): string {
 }
 
 test('a client that runs for long keeps nothing of a database that it has closed and opened again', async (t) => {
-  const caches = new Caches(newHome(t), assert.fail)
+  const caches = watchCaches(newHome(t), assert.fail)
   const first = new WeakRef(caches.disk.database('audits.db'))
   first.deref()?.close()
   caches.disk.database('audits.db').close()
@@ -35,8 +34,8 @@ test("a gateway's damaged database is set aside with word of what is lost, and t
   mkdirSync(join(home, 'gateway'))
   writeFileSync(join(home, 'gateway/uploads.sqlite'), 'not a database'.repeat(100))
   const warnings: string[] = []
-  const { disk } = new Caches(home, (message) => warnings.push(message))
-  const start = () => new Uploads({ disk, clock: systemClock, random: systemRandom })
+  const place = placeAt(home, ({ message }) => warnings.push(message))
+  const start = () => new Uploads(place)
 
   assert.throws(start, /uploads\.sqlite was damaged\. Start the gateway again\.$/)
   assert.match(warnings.join(), /set aside .* unfinished uploads in it are lost/)

@@ -5,7 +5,6 @@ import { createServer } from 'node:net'
 import { dirname, join } from 'node:path'
 import { after, before, test } from 'node:test'
 import { seededRandom } from '../../crypto/random.ts'
-import { commitPlan } from '../../owner-client/files/commit.ts'
 import { MiB, meter, same } from '../support/bytes.ts'
 import { LocalNetwork } from '../support/local-network.ts'
 
@@ -142,7 +141,7 @@ test('whatever names and links a vault holds, get writes nothing outside its des
   await Promise.all(
     [...escapes, 'replaced', 'zfine'].map((path) => vault.put(`evil/${path}`, path.endsWith('/') ? '' : 'evil')),
   )
-  await commitPlan(vault.open, undefined, () => [
+  await vault.open.committer.commit(undefined, () => [
     { path: 'evil/link', file: { kind: 'link', content: [], target: Buffer.from(outside) } },
   ])
   const before = describe(outside)
@@ -158,7 +157,7 @@ test('whatever names and links a vault holds, get writes nothing outside its des
 test('a link that holds data shifts no bytes into the files after it', async () => {
   await vault.put('shifted/a', 'forged')
   await vault.put('shifted/b', 'honest')
-  await commitPlan(vault.open, undefined, (current) => [
+  await vault.open.committer.commit(undefined, (current) => [
     { path: 'shifted/a', file: { ...current('shifted/a').file, kind: 'link', target: Buffer.from('b') } },
   ])
   const to = network.scratch()
@@ -186,10 +185,10 @@ test('put finds what changed: an unchanged folder sends nothing, and an insertio
   const large = random(12 * MiB)
   const source = folderWith({ large, small: 'small' })
   await vault.upload(source, 'synced')
-  const { seq } = vault.open.state.head
+  const { seq } = vault.open.log.state.head
   using seen = meter(network, ({ from }) => from === client.device)
   await vault.upload(source, 'synced')
-  assert.deepEqual([seen.sent, vault.open.state.head.seq], [0, seq])
+  assert.deepEqual([seen.sent, vault.open.log.state.head.seq], [0, seq])
 
   const changed = Buffer.concat([large.subarray(0, 6 * MiB), random(100), large.subarray(6 * MiB)])
   fs.writeFileSync(join(source, 'large'), changed)
@@ -200,10 +199,10 @@ test('put finds what changed: an unchanged folder sends nothing, and an insertio
 
 test('an interrupted put goes on where it stopped', async () => {
   const bytes = random(20 * MiB)
-  const { segmentCount } = vault.open.state
+  const { segmentCount } = vault.open.log.state
   async function* interrupted() {
     yield bytes.subarray(0, 18 * MiB)
-    while (vault.open.state.segmentCount === segmentCount) await new Promise((resolve) => setTimeout(resolve, 50))
+    while (vault.open.log.state.segmentCount === segmentCount) await new Promise((resolve) => setTimeout(resolve, 50))
     throw new Error('interrupted')
   }
   await assert.rejects(vault.put('resumed', interrupted()), /interrupted/)
@@ -219,4 +218,31 @@ test('a version of an empty folder is refused, and makes no file', async () => {
   const to = join(network.scratch(), 'out')
   await assert.rejects(vault.download('versioned/empty/', to, { version }), /this is a folder/)
   assert.ok(!fs.existsSync(to))
+})
+
+test('a download that may not replace leaves every local file, link and folder time, and counts each file', async () => {
+  const source = folderWith({ a: 'new a', 'sub/b': 'new b', 'sub/c': 'new c', d: 'new d' })
+  await vault.upload(source, 'careful')
+  const to = folderWith({ 'sub/b': 'mine' })
+  fs.symlinkSync('nowhere', join(to, 'd'))
+  const seen = { files: 0, total: undefined }
+  const counting = { onFile: () => seen.files++, onTotal: (...total) => Object.assign(seen, { total }) }
+  fs.utimesSync(join(source, 'sub'), 1000, 1000)
+  await vault.upload(source, 'careful')
+
+  const { files, problems } = await vault.download('careful', to, { replace: false, ...counting })
+  assert.deepEqual([files, problems.map(({ path }) => path)], [2, ['careful/d', 'careful/sub/b']])
+  assert.deepEqual(seen, { files: 4, total: [20, 4] })
+  const texts = ['a', 'sub/b', 'sub/c'].map((path) => fs.readFileSync(join(to, path), 'utf8'))
+  assert.deepEqual([...texts, fs.readlinkSync(join(to, 'd'))], ['new a', 'mine', 'new c', 'nowhere'])
+  assert.notEqual(fs.statSync(join(to, 'sub')).mtimeMs, 1_000_000)
+  await assert.rejects(vault.download('careful/sub/b', join(to, 'sub'), { replace: false }), { kind: 'conflict' })
+
+  // Another program takes the name while the file is on its way.
+  const onProgress = () => fs.writeFileSync(join(to, 'raced'), 'theirs')
+  await assert.rejects(vault.download('careful/a', join(to, 'raced'), { replace: false, onProgress }), {
+    kind: 'conflict',
+  })
+  assert.equal(fs.readFileSync(join(to, 'raced'), 'utf8'), 'theirs')
+  assert.deepEqual(fs.readdirSync(to).sort(), ['a', 'd', 'raced', 'sub'])
 })

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict'
 import { after, before, test } from 'node:test'
-import { decryptChunk } from '../../crypto/cipher.ts'
+import { decryptBlock } from '../../crypto/cipher.ts'
 import { seededRandom } from '../../crypto/random.ts'
 import { segmentKey } from '../../crypto/segment.ts'
 import { call } from '../../network/rpc.ts'
@@ -32,7 +32,7 @@ after(() => network[Symbol.asyncDispose]())
 let round = 1000
 /** What a modified client does: it signs any entry and proposes it, with none of its own checks. */
 async function propose({ session }, actions) {
-  const state = await vault.open.sync()
+  const state = await vault.open.replica.sync()
   const { head } = state
   const proposer = '0123456789abcdef'
   const body = { seq: head.seq + 1, previous: head.hash, timeMs: Date.now(), proposer, actions }
@@ -54,9 +54,9 @@ async function propose({ session }, actions) {
 }
 
 const readPiece = ({ session }, { content }, column = 0) => {
-  const { id, holders } = vault.open.placement(content[0].segment)
+  const { id, holders } = vault.open.downloader.locate(content[0].segment)
   const request = {
-    ...addressOf(vault.open.state),
+    ...addressOf(vault.open.log.state),
     segment: id,
     point: column,
     firstStripe: 0,
@@ -69,7 +69,7 @@ const readPiece = ({ session }, { content }, column = 0) => {
 test("advice names a vault by its ID if it is another owner's, or a shell would misread its name", async () => {
   const odd = await network.client().createVault('$(touch it)')
   assert.deepEqual(
-    [vault, asWriter, odd].map(({ open }) => open.argument),
+    [vault, asWriter, odd].map(({ open }) => open.naming.argument),
     ['team', vault.info.id, odd.info.id],
   )
 })
@@ -92,7 +92,7 @@ test('a reader cannot write, even with a modified client', async () => {
 })
 
 test('a writer cannot change members or key servers, shorten history, release data or remove the vault', async () => {
-  const { epochs, committee } = vault.open.state
+  const { epochs, committee } = vault.open.log.state
   const epoch = { ...epochs[0], capsule: { ...epochs[0].capsule, epoch: 2 } }
   const forbidden = [
     { type: 'member', user: reader.user, role: 'writer' },
@@ -105,14 +105,14 @@ test('a writer cannot change members or key servers, shorten history, release da
     { type: 'remove' },
   ]
   for (const action of forbidden) await assert.rejects(propose(writer, [action]), denied, action.type)
-  const takeOver = { type: 'create', settings: vault.open.state.settings, keepMs: 0, committee }
+  const takeOver = { type: 'create', settings: vault.open.log.state.settings, keepMs: 0, committee }
   await assert.rejects(propose(writer, [takeOver]), /only the first entry creates/)
   assert.equal((await propose(writer, [{ type: 'refer', segments: [first.content[0].segment] }])).status, 'decided')
 })
 
 test('a stranger gets no log, share, codeword or piece', async () => {
   const stranger = network.client()
-  const state = await vault.open.sync()
+  const state = await vault.open.replica.sync()
   for (const server of state.committee.servers) {
     await assert.rejects(
       call(stranger.session, server, logMethods.read, { vault: state.id, from: 0, limit: 9 }),
@@ -144,7 +144,7 @@ test('a stranger gets no log, share, codeword or piece', async () => {
 })
 
 test('a reader who controls a storage peer cannot forge content, although the forgery has a valid GCM tag', async () => {
-  const { id, size, holders } = vault.open.placement(first.content[0].segment)
+  const { id, size, holders } = vault.open.downloader.locate(first.content[0].segment)
   const forged = new SealedSegment(
     id,
     { number: 1, key: await asReader.open.keyring.key(1) },
@@ -225,13 +225,13 @@ test('unshare holds at once, moves no data, and kept keys open nothing that is w
   await assert.rejects(reader.currentVault('team'), denied)
 
   const later = await asWriter.put('later', 'not for the reader')
-  await vault.open.sync()
+  await vault.open.replica.sync()
   for (const server of vault.info.keyServers) {
     await assert.rejects(
       call(reader.session, server, keyMethods.share, {
         vault: vault.info.id,
         epoch: 2,
-        capsuleId: vault.open.state.epochs[1].capsule.id,
+        capsuleId: vault.open.log.state.epochs[1].capsule.id,
         ask: 3,
         skip: [],
       }),
@@ -239,7 +239,7 @@ test('unshare holds at once, moves no data, and kept keys open nothing that is w
     )
   }
   const { body: block } = await readPiece(owner, later)
-  const open = (key) => decryptChunk(segmentKey(key, later.content[0].segment), 0, block)
+  const open = (key) => decryptBlock(segmentKey(key, later.content[0].segment), 0, block)
   assert.throws(() => open(keptKey), { name: 'DamagedError' })
   assert.match(open(await vault.open.keyring.key(2)).toString(), /^not f/)
 })
@@ -276,7 +276,7 @@ test('the history shows each change, its receipts and who obtained shares', asyn
   const { entries, accesses } = await vault.history()
   assert.deepEqual(
     entries.map(({ seq }) => seq),
-    [...Array(vault.open.state.head.seq + 1).keys()],
+    [...Array(vault.open.log.state.head.seq + 1).keys()],
   )
   assert.ok(entries.some(({ actions }) => actions.includes(`unshare ${reader.user}`)))
   const write = entries.find(({ files }) => files.some(({ path }) => path === 'second'))

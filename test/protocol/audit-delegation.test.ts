@@ -2,7 +2,7 @@ import assert from 'node:assert/strict'
 import { readdirSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { after, before, test } from 'node:test'
-import { decryptChunk } from '../../crypto/cipher.ts'
+import { decryptBlock } from '../../crypto/cipher.ts'
 import { encryptionKeyOf } from '../../crypto/encryption-key.ts'
 import { seededRandom } from '../../crypto/random.ts'
 import { segmentKey } from '../../crypto/segment.ts'
@@ -55,7 +55,7 @@ const setRole = (user, role) => scene.open.log.append(() => ({ actions: [{ type:
 
 test('what the auditor holds gets no decryption share, and opens neither an entry nor a piece', async () => {
   assert.equal(await nextAudit(first, id), 'token')
-  const { state } = scene.open
+  const { state } = scene.open.log
   for (const server of state.committee.servers)
     await assert.rejects(
       call(first.place, server, keyMethods.share, {
@@ -75,9 +75,9 @@ test('what the auditor holds gets no decryption share, and opens neither an entr
   const read = { ...addressOf(state), segment: id, point: 0, firstStripe: 0, stripes: 1, withHashes: false }
   const { body } = await call(first.place, peer, pieceMethods.read, read)
   const epochKey = await scene.open.keyring.key(1)
-  decryptChunk(segmentKey(epochKey, id), 0, body)
+  decryptBlock(segmentKey(epochKey, id), 0, body)
   for (const key of [auditKey.secretKey, first.diskKey, first.identity.exportSeed()]) {
-    assert.throws(() => decryptChunk(segmentKey(key, id), 0, body), { kind: 'damaged' })
+    assert.throws(() => decryptBlock(segmentKey(key, id), 0, body), { kind: 'damaged' })
     assert.throws(() => openChanges(key, entry.secret), { kind: 'damaged' })
   }
   const disk = Buffer.concat(readdirSync(first.dir).map((file) => readFileSync(join(first.dir, file))))
@@ -85,7 +85,8 @@ test('what the auditor holds gets no decryption share, and opens neither an entr
 })
 
 test("a writer's tokens open under the audit key alone", async () => {
-  const { state, session } = scene.open
+  const { session } = scene.open
+  const { state } = scene.open.log
   const [{ segment, tokens }] = entryRecord.peek(entry.signed).actions[0].stored
   const auditKey = await openDelegation(first.identity, state.id, state.auditor)
   assert.equal((await openBatch(tokens, auditKey, state.id, segment)).tokens.length, 16)
@@ -94,7 +95,7 @@ test("a writer's tokens open under the audit key alone", async () => {
 })
 
 test('an auditor cannot thin out a capsule by offering some of its ciphertexts', async () => {
-  const { state } = scene.open
+  const { state } = scene.open.log
   const request = { ...offered, ...addressOf(state), ciphertexts: [offered.ciphertexts[0], null] }
   await assert.rejects(call(first.place, state.epochs[0].holders[0], codewordMethods.keep, request), { kind: 'denied' })
 })
@@ -141,7 +142,7 @@ test("a new auditor finds the vault by itself and uses none of the former's toke
   }
   await network.stop(second.name)
   await network.start(second.name)
-  const address = addressOf(scene.open.state)
+  const address = addressOf(scene.open.log.state)
   await eventually(() => call(scene.open.session, second.id, auditorMethods.history, address))
   assert.equal(await nextAudit(second, fresh), 'whole')
   const [{ peer }] = await scene.pieces(fresh)

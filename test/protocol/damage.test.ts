@@ -25,7 +25,7 @@ test('a key server that lost its promises has no say until the others have decid
     )
     await assert.rejects(vault.reshare())
   }
-  const slot = { vault: vault.info.id, seq: vault.open.state.head.seq + 1 }
+  const slot = { vault: vault.info.id, seq: vault.open.log.state.head.seq + 1 }
   const ballot = { round: 9, proposer: '0'.repeat(16) }
   const lost = kind('not-found', /lost its share/)
   await assert.rejects(call(client.session, id, logMethods.prepare, { ...slot, ballot }), lost)

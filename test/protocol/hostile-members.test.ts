@@ -4,7 +4,6 @@ import { seededRandom } from '../../crypto/random.ts'
 import { recoveryCodeOf } from '../../crypto/recovery/code.ts'
 import { SigningKey } from '../../crypto/signature.ts'
 import { call } from '../../network/rpc.ts'
-import { prepareEpoch } from '../../owner-client/parts/keys/new-epoch.ts'
 import { codewordMethods } from '../../protocol/keys/protocol.ts'
 import { entryRecord } from '../../protocol/log/entry.ts'
 import { addressOf } from '../../protocol/log/protocol.ts'
@@ -30,11 +29,11 @@ async function closeEpoch() {
   const { user } = network.client()
   await vault.share(user, 'reader')
   await vault.unshare(user)
-  return theirs.open.sync()
+  return theirs.open.replica.sync()
 }
 
 test('pieces cannot be moved to keys that no authority has certified', async () => {
-  const segment = vault.open.placement(file.content[0].segment)
+  const segment = vault.open.downloader.locate(file.content[0].segment)
   const add = [0, 1].map((point) =>
     signReceipt(new SigningKey(random(32)), vault.info.id, segment, segment.revision, point),
   )
@@ -59,13 +58,13 @@ test("the recovery code's approval of one entry fits no other", async () => {
   }
   const { ledger, identity } = owner.session
   const signed = (actions) => ({ signed: entryRecord.sign(identity, { ...seen, actions }) })
-  assert.equal(ledger.check(vault.open.state, signed(seen.actions)).state.keepMs, 0)
-  assert.throws(() => ledger.check(vault.open.state, signed([{ type: 'remove' }])), /approval is the owner's/)
+  assert.equal(ledger.check(vault.open.log.state, signed(seen.actions)).state.keepMs, 0)
+  assert.throws(() => ledger.check(vault.open.log.state, signed([{ type: 'remove' }])), /approval is the owner's/)
 })
 
 test("a writer cannot swell the vault's state, or keep others from opening an epoch", async () => {
   const state = await closeEpoch()
-  const { action } = await prepareEpoch(theirs.open, state)
+  const { action } = await theirs.open.epochs.prepare(state)
   const swollen = { ...action, epoch: { ...action.epoch, earlierKeys: random(1000) } }
   await assert.rejects(
     theirs.open.log.append(() => ({ actions: [swollen] })),
@@ -78,7 +77,7 @@ test("a writer cannot swell the vault's state, or keep others from opening an ep
       if (sent.method === 'codewords.keep') offer = sent.request
       return next()
     })
-    await prepareEpoch(theirs.open, state)
+    await theirs.open.epochs.prepare(state)
   }
   const flood = async () => {
     for (let i = 0; i < 100; i++) {
@@ -93,7 +92,7 @@ test("a writer cannot swell the vault's state, or keep others from opening an ep
 test('an epoch that a writer opened with codewords which never come can be given up, with the recovery code', async () => {
   await closeEpoch()
   await theirs.put('spoiled', 'in an epoch that nobody else can open')
-  const capsule = Buffer.from(theirs.open.state.epochs.at(-1).capsule.id)
+  const capsule = Buffer.from(theirs.open.log.state.epochs.at(-1).capsule.id)
   using _ = network.intercept((sent, next) =>
     sent.method === 'codewords.fetch' && capsule.equals(sent.request.capsuleId)
       ? Promise.reject(new Error('withheld'))

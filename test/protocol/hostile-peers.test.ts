@@ -28,7 +28,7 @@ after(() => network[Symbol.asyncDispose]())
 
 test('all the key servers together can neither alter an entry nor forge one', async () => {
   const { id, keyServers } = vault.info
-  const { seq } = (await vault.open.sync()).head
+  const { seq } = (await vault.open.replica.sync()).head
   const keys = keyServers.map((server) => network.peer(server).identity)
   const accomplice = network.client()
   const { identity, certificate } = accomplice.session
@@ -63,9 +63,9 @@ test('all the key servers together can neither alter an entry nor forge one', as
 })
 
 test('a certificate for any role gets no share, codeword or piece of a vault whose log does not name it', async () => {
-  const state = await vault.open.sync()
+  const state = await vault.open.replica.sync()
   const { capsule, holders } = state.epochs[0]
-  const placement = vault.open.placement(file.content[0].segment)
+  const placement = vault.open.downloader.locate(file.content[0].segment)
   const address = addressOf(state)
   const block = { segment: placement.id, point: 0, firstStripe: 0, stripes: 1, withHashes: false }
   const requests = [
@@ -89,7 +89,7 @@ test("a key server's disk holds its share only encrypted", () => {
   for (const [server, share] of dealt) {
     const { dir } = network.peer(server)
     const disk = Buffer.concat(readdirSync(dir).map((name) => readFileSync(join(dir, name))))
-    assert.ok(disk.includes(vault.open.state.committee.commitments[0]), "the share's row is in these files")
+    assert.ok(disk.includes(vault.open.log.state.committee.commitments[0]), "the share's row is in these files")
     assert.ok(!disk.includes(share))
   }
 })

@@ -7,7 +7,6 @@ import { after, before, test } from 'node:test'
 import { promisify } from 'node:util'
 import { userIdOf } from '../../crypto/ids.ts'
 import { systemRandom } from '../../crypto/random.ts'
-import { prepareEpoch } from '../../owner-client/parts/keys/new-epoch.ts'
 import * as limits from '../../protocol/limits.ts'
 import { entryRecord } from '../../protocol/log/entry.ts'
 import { applyEntry } from '../../protocol/log/rules.ts'
@@ -31,7 +30,7 @@ test('the costliest inputs are all refused within 128 MiB of heap and 20 s of pr
 })
 
 test("the log's rules take an entry at each limit, and refuse one past it", async () => {
-  const { state } = vault.open
+  const { state } = vault.open.log
   const { identity, certificate, ledger } = client.session
   const apply = (action, changes = {}, secret = undefined) => {
     const { seq, hash: previous, timeMs, author, proposer } = state.head
@@ -40,7 +39,7 @@ test("the log's rules take an entry at each limit, and refuse one past it", asyn
     return applyEntry({ ...state, ...changes }, (id) => ledger.segment(state.id, id), entry)
   }
   const reader = () => ({ user: userIdOf(systemRandom(32)), role: 'reader' })
-  const { action: epoch } = await prepareEpoch(vault.open, state)
+  const { action: epoch } = await vault.open.epochs.prepare(state)
   const cases = [
     [
       limits.maxMembers,

@@ -51,9 +51,9 @@ test('a key server that gives a wrong share is named and routed around', async (
 })
 
 test('a storage peer that signs a wrong codeword is named and routed around', async () => {
-  const { holders } = vault.open.state.epochs[0]
+  const { holders } = vault.open.log.state.epochs[0]
   const liar = network.peer(holders[0])
-  const other = makeCapsule(vault.info.id, vault.open.state.committee.commitments[0], 3, random)
+  const other = makeCapsule(vault.info.id, vault.open.log.state.committee.commitments[0], 3, random)
   const codeword = makeCodeword(other.ciphertexts, random)
   let firstRound = true
   using _ = network.intercept(async (call, next) => {
@@ -72,7 +72,7 @@ test('a storage peer that signs a wrong codeword is named and routed around', as
 })
 
 test('with up to 4 pieces of each stripe corrupt, in any pattern, a read is right and blames only liars', async () => {
-  const { holders } = vault.open.placement(file.content[0].segment)
+  const { holders } = vault.open.downloader.locate(file.content[0].segment)
   const patterns = fc.array(fc.subarray([...holders.keys()], { maxLength: 4 }), { minLength: 5, maxLength: 5 })
   const property = fc.asyncProperty(patterns, async (corrupt) => {
     using _ = network.intercept(async (call, next) => {
@@ -99,7 +99,7 @@ test('with up to 4 pieces of each stripe corrupt, in any pattern, a read is righ
 test('with 5 pieces damaged on disk, a read gives no wrong bytes: it fails and says which files are affected', async () => {
   const [lost, sound] = [await vault.put('folder/lost', random(5000)), await vault.put('folder/sound', random(5000))]
   // A peer whose first row was taken has a second file, which the log does not name.
-  const { id, holders } = vault.open.placement(lost.content[0].segment)
+  const { id, holders } = vault.open.downloader.locate(lost.content[0].segment)
   const paths = holders.map(({ peer, point }) =>
     pieceFiles(network.peer(peer)).find((path) => path.endsWith(`${id}.${point}`)),
   )
@@ -187,7 +187,7 @@ test('a write warns on 6 or 7 peers, and on 5 says why each of the others failed
 })
 
 test('a frozen holder or key server does not hold up a read', async () => {
-  const { holders } = vault.open.placement(file.content[0].segment)
+  const { holders } = vault.open.downloader.locate(file.content[0].segment)
   using _holder = network.freeze(holders[0].peer)
   using _server = network.freeze('key-1')
   same(await vault.get('a'), bytes)
@@ -229,7 +229,7 @@ test('key servers that go back to an older log, or on to another one, are report
   await assert.rejects(light.stat('a'), { name: 'ForkError', message: /rolled back/ })
 
   const other = network.client({ rootKey: client.rootKey }).byId(light.info.id)
-  await other.open.sync()
+  await other.open.replica.sync()
   await other.open.log.append(() => ({ actions: [{ type: 'keep', keepMs: 2 ** 40 }] }))
   await other.open.log.publish()
   await assert.rejects(light.stat('a'), { name: 'ForkError', message: /has forked/ })

@@ -8,11 +8,11 @@ import { decodeRecord, encodeRecord } from '../../crypto/record.ts'
 import { recoveryCodeOf } from '../../crypto/recovery/code.ts'
 import { call } from '../../network/rpc.ts'
 import { openIndex, scratchDisk } from '../../owner-client/device/index-database.ts'
+import { escrowStatus } from '../../owner-client/escrow-status.ts'
 import { Catalog } from '../../owner-client/parts/catalog/catalog.ts'
 import { openChanges, sealChanges } from '../../owner-client/parts/catalog/changes.ts'
 import { noteEntry, replay } from '../../owner-client/parts/catalog/replay.ts'
 import { loadSnapshot, takeSnapshot } from '../../owner-client/parts/catalog/snapshot.ts'
-import { escrowStatus } from '../../owner-client/tasks/recovery/escrow-status.ts'
 import { escrowRootKey } from '../../owner-client/tasks/recovery/set-escrow.ts'
 import { entryRecord } from '../../protocol/log/entry.ts'
 import { Ledger } from '../../protocol/log/ledger.ts'
@@ -191,7 +191,7 @@ test('an altered request to any method gets an answer or a typed error, and the 
 
 test('an entry of a newer format is refused by name, and the index stays at the entry before', async () => {
   const reader = await network.client({ like: owner }).vault('v')
-  const { seq } = (await reader.open.sync()).head
+  const { seq } = (await reader.open.replica.sync()).head
   await vault.put('d', 'from a later release')
   {
     using _ = network.intercept(async (_, next) => {
@@ -200,7 +200,7 @@ test('an entry of a newer format is refused by name, and the index stays at the 
       return answer
     })
     await assert.rejects(reader.get('d'), { kind: 'invalid', message: /log entry has format 2.*Upgrade Strew/ })
-    assert.equal(reader.open.state.head.seq, seq)
+    assert.equal(reader.open.log.state.head.seq, seq)
   }
   same(await reader.get('d'), 'from a later release')
 })

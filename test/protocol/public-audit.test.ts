@@ -5,7 +5,7 @@ import { seededRandom } from '../../crypto/random.ts'
 import { SigningKey } from '../../crypto/signature.ts'
 import { call } from '../../network/rpc.ts'
 import { auditVault, repairVault } from '../../owner-client/tasks/audit/audit.ts'
-import { signTicket } from '../../owner-client/tasks/audit/tickets.ts'
+import { signTicket } from '../../owner-client/tickets.ts'
 import { auditMethods } from '../../protocol/audit/protocol.ts'
 import { auditWithTicket } from '../../protocol/audit/public-audit.ts'
 import { publicMethods, ticketRecord } from '../../protocol/audit/public-protocol.ts'
@@ -27,13 +27,13 @@ before(async () => {
 })
 after(() => scene[Symbol.asyncDispose]())
 
-const audit = (shown = ticket) => auditWithTicket({ ...guest, ticket: shown }, scene.open.state.committee.servers)
+const audit = (shown = ticket) => auditWithTicket({ ...guest, ticket: shown }, scene.open.log.state.committee.servers)
 const passes = async () =>
   assert.deepEqual(await audit(), { vault: scene.open.id, checked: 3, failed: [], unreachable: [], untagged: 0 })
 
 test('a ticket gets placements and proofs, and no entry, share, piece or fingerprint', async () => {
   await passes()
-  const { state } = scene.open
+  const { state } = scene.open.log
   const [{ peer }] = await scene.pieces(id)
   const [server] = state.committee.servers
   const piece = { ...addressOf(state), segment: id, point: 0 }
@@ -70,8 +70,8 @@ test('a writer cannot spoil the tags of a logged piece, at its holder or in the 
   const writer = network.client()
   await scene.open.log.append(() => ({ actions: [{ type: 'member', user: writer.user, role: 'writer' }] }))
   const { open } = await writer.vault('files')
-  const [{ peer, tagKey: key, point }] = open.placement(id).holders
-  const request = { ...addressOf(open.state), segment: id, point, key, tags: random(48) }
+  const [{ peer, tagKey: key, point }] = open.downloader.locate(id).holders
+  const request = { ...addressOf(open.log.state), segment: id, point, key, tags: random(48) }
   await assert.rejects(call(open.session, peer, publicMethods.keepTags, request), { kind: 'denied' })
   const action = { type: 'tag', segment: id, tagged: { key: random(32), peers: [peer] } }
   await assert.rejects(
@@ -81,7 +81,7 @@ test('a writer cannot spoil the tags of a logged piece, at its holder or in the 
 })
 
 test('one key server cannot hide a segment from the bearer', async () => {
-  const { servers } = scene.open.state.committee
+  const { servers } = scene.open.log.state.committee
   using _ = network.intercept((one, next) =>
     one.method === 'log.placements' && one.to === servers[0] ? { reply: { servers, placements: [] } } : next(),
   )

@@ -4,11 +4,9 @@ import { DatabaseSync } from 'node:sqlite'
 import { afterEach, beforeEach, test } from 'node:test'
 import { dealKey } from '../../crypto/threshold/sharing.ts'
 import { call } from '../../network/rpc.ts'
-import { writeCheckpoint } from '../../owner-client/files/checkpoints.ts'
 import { sealChanges } from '../../owner-client/parts/catalog/changes.ts'
 import { takeSnapshot } from '../../owner-client/parts/catalog/snapshot.ts'
 import { dealToKeyServers } from '../../owner-client/parts/keys/deal.ts'
-import { prepareEpoch } from '../../owner-client/parts/keys/new-epoch.ts'
 import { announce } from '../../owner-client/tasks/announce.ts'
 import { listEveryVault } from '../../owner-client/tasks/recovery/every-vault.ts'
 import { entryRecord } from '../../protocol/log/entry.ts'
@@ -85,17 +83,17 @@ function entryBy({ session }, { head }, ...actions) {
 test('two entries in one ballot do not stop the log, since every new key server can help to settle them', async () => {
   const theft = await stolen(twoOfThree)
   const { open, laptop } = theft
-  const { servers: old } = open.state.committee
+  const { servers: old } = open.log.state.committee
   const forge = ({ servers: [first, second], commitments }) => ({
     servers: [first, second, otherServers(theft)[0]],
     commitments,
   })
   await assert.rejects(theft.reshare({ forge }), /too few of the new key servers/)
-  const slot = { vault: open.id, seq: open.state.head.seq + 1, ballot: { round: 60, proposer } }
+  const slot = { vault: open.id, seq: open.log.state.head.seq + 1, ballot: { round: 60, proposer } }
   const promises = []
   for (const server of old) promises.push((await call(laptop.session, server, logMethods.prepare, slot)).promise)
   for (const [i, server] of old.slice(1).entries()) {
-    const entry = entryBy(laptop, open.state, { type: 'keep', keepMs: i })
+    const entry = entryBy(laptop, open.log.state, { type: 'keep', keepMs: i })
     await call(laptop.session, server, logMethods.accept, { ...slot, promises, entry })
   }
   await theft.rescue()
@@ -108,13 +106,13 @@ test("a reader's proposal makes no key server hold a share", async () => {
   const reader = network.client()
   await theft.vault.share(reader.user, 'reader')
   const [server] = theft.vault.info.keyServers
-  const dealing = { count: 1, threshold: 1, prefer: [], avoid: [server], target: () => addressOf(open.state) }
+  const dealing = { count: 1, threshold: 1, prefer: [], avoid: [server], target: () => addressOf(open.log.state) }
   const { committee } = await dealToKeyServers(open.session, dealing)
-  const { action } = await prepareEpoch(open, open.state, committee)
+  const { action } = await open.epochs.prepare(open.log.state, committee)
   const methods = []
   using _ = network.intercept((call, next) => methods.push(call.method) && next())
-  const slot = { vault: open.id, seq: open.state.head.seq + 1, ballot: { round: 1, proposer } }
-  const entry = entryBy(reader, open.state, action)
+  const slot = { vault: open.id, seq: open.log.state.head.seq + 1, ballot: { round: 1, proposer } }
+  const entry = entryBy(reader, open.log.state, action)
   await assert.rejects(call(reader.session, server, logMethods.accept, { ...slot, promises: [], entry }))
   assert.ok(!methods.includes('keys.hold'))
 })
@@ -124,7 +122,7 @@ for (const options of [lightest, twoOfThree]) {
     timeout: 30_000,
   }, async () => {
     const theft = await stolen(options)
-    const { id: vault, head, committee } = theft.open.state
+    const { id: vault, head, committee } = theft.open.log.state
     for (const [i, server] of committee.servers.slice(-2).entries()) {
       for (let asked = 0; asked < 200 * (i + 1); asked++) {
         const ballot = { round: 64 * (asked + 1), proposer }
@@ -159,7 +157,7 @@ test('a vault is found behind more vaults than a key server lists at once', asyn
 
 test('a reshare cannot keep the threshold key, whose shares the dropped servers would never erase', async () => {
   const theft = await stolen(twoOfThree)
-  const { servers, commitments } = theft.open.state.committee
+  const { servers, commitments } = theft.open.log.state.committee
   await assert.rejects(
     theft.reshare({ forge: () => ({ servers: servers.slice(0, 2), commitments }) }),
     /a new threshold key/,
@@ -175,7 +173,7 @@ test('further deals do not push out a share that a vote relied on', async () => 
     const answer = await next()
     if (call.method !== 'keys.hold' || flooded) return answer
     flooded = true
-    const dealing = { count: 1, threshold: 1, prefer: [call.to], avoid: old, target: () => addressOf(open.state) }
+    const dealing = { count: 1, threshold: 1, prefer: [call.to], avoid: old, target: () => addressOf(open.log.state) }
     for (let i = 0; i < 9; i++) await dealToKeyServers(open.session, dealing)
     return answer
   })
@@ -202,10 +200,10 @@ test('a vault is found and barred although the thief told its new key servers no
 test('an epoch that never opens, and codewords moved to peers that lack them, are undone', async () => {
   const theft = await stolen()
   const { open } = theft
-  const { capsule, holders } = open.state.epochs[0]
+  const { capsule, holders } = open.log.state.epochs[0]
   const others = network.peers.filter(({ id, roles }) => roles[0] === 'storage' && !holders.includes(id))
   const add = others.map(({ identity }) => signCodewordReceipt(identity, open.id, capsule))
-  const { action } = await prepareEpoch(open, open.state, undefined, [])
+  const { action } = await open.epochs.prepare(open.log.state, undefined, [])
   await theft.log({ ...action, epoch: { ...action.epoch, keyCheck: random(32) } })
   await theft.log({ type: 'moveCodewords', epoch: 1, drop: holders, add })
   await assert.rejects(theft.newDevice().vault('v'), { message: advice })
@@ -222,7 +220,7 @@ test('a checkpoint that is junk is passed over, and one that forges the ledger s
 
   const { ledger } = open.session
   const forged = {
-    state: () => ({ ...open.state, bars: [{ user: open.state.owner, generation: 2 ** 52 }] }),
+    state: () => ({ ...open.log.state, bars: [{ user: open.log.state.owner, generation: 2 ** 52 }] }),
     entryAt: (...at) => ledger.entryAt(...at),
     placements: () => [].values(),
   }
@@ -241,10 +239,14 @@ test("a member who started from a thief's checkpoint gets the true index and led
   const { open } = theft
   const reader = network.client()
   await theft.vault.share(reader.user, 'reader')
-  await writeCheckpoint(open)
+  await open.checkpoints.write()
   await theft.steal()
   const { ledger } = open.session
-  const forged = { state: () => open.state, entryAt: (...at) => ledger.entryAt(...at), placements: () => [].values() }
+  const forged = {
+    state: () => open.log.state,
+    entryAt: (...at) => ledger.entryAt(...at),
+    placements: () => [].values(),
+  }
   open.catalog.forgetEndedBy(network.clock.now())
   await theft.checkpoint(takeSnapshot(forged, open.catalog))
   await assert.rejects((await reader.vault('v')).get('a'), { kind: 'not-found' })
@@ -264,7 +266,7 @@ test('a removal, a shorter keep, and segments retired and condemned are undone f
     theft.log({
       type: 'move',
       segment: segments[0],
-      drop: theft.open.placement(segments[0]).holders.map(({ peer }) => peer),
+      drop: theft.open.downloader.locate(segments[0]).holders.map(({ peer }) => peer),
       add: [],
     }),
     /no fewer pieces/,

@@ -47,7 +47,7 @@ export class Scene {
 
   async placement(id) {
     await this.open.log.sync()
-    return this.open.placement(id)
+    return this.open.downloader.locate(id)
   }
 
   /** The pieces of a segment, by row. */
@@ -96,7 +96,7 @@ export class Scene {
     const { place } = this.network.peer('key-1')
     // One may be under way, so the second is the first that is sure to count.
     for (const wanted of [rounds() + 1, rounds() + 2]) {
-      await call(place, auditor.id, auditorMethods.wake, addressOf(this.open.state))
+      await call(place, auditor.id, auditorMethods.wake, addressOf(this.open.log.state))
       while (rounds() < wanted) await pause(5)
     }
   }

@@ -1,17 +1,15 @@
 import type { Command } from 'commander'
-import { systemRandom } from '../../../crypto/random.ts'
-import { systemClock } from '../../../platform/clock.ts'
 import { parseVault } from '../../arguments.ts'
 import { formatTime } from '../../files.ts'
-import { report, table, tell } from '../../output.ts'
+import { report, table, tell, warn } from '../../output.ts'
 import { withVault } from '../../with-client.ts'
 
 async function openKeys() {
-  const { systemDisk } = await import('../../../platform/disk.ts')
+  const { placeAt } = await import('../../../gateways/place.ts')
   const { AccessKeys } = await import('../../../gateways/s3/access-keys.ts')
   const { defaultHome, readDeviceKeys } = await import('../../../owner-client/device/home.ts')
   await readDeviceKeys(defaultHome())
-  return new AccessKeys({ disk: systemDisk(defaultHome()), clock: systemClock, random: systemRandom })
+  return new AccessKeys(placeAt(defaultHome(), ({ message }) => warn(message)))
 }
 
 async function create(options: { vault?: string; readOnly?: boolean; json?: boolean }): Promise<void> {

@@ -1,6 +1,6 @@
 import * as z from 'zod'
-import { kindOf } from '../../../crypto/errors.ts'
-import type { Client } from '../../../owner-client/client.ts'
+import { kindOf, present } from '../../../crypto/errors.ts'
+import type { Client } from '../../../owner-client/index.ts'
 import { Turns } from '../../../platform/turns.ts'
 import { type Call, type Operation, ownerOf, vaultOf, xmlPayload } from '../call.ts'
 import { notImplemented, S3Error } from '../errors.ts'
@@ -21,7 +21,7 @@ export const listBuckets: Operation = async ({ client, access, query }) => {
     .map(({ id, label }) => ({
       Name: access.vault?.name ?? label,
       // A client keeps only the log's last entry. In S3 too this date moves when a bucket is changed.
-      CreationDate: isoTime(client.byId(id).open.state.head.timeMs),
+      CreationDate: isoTime(present(client.knownVault(id)).head.timeMs),
       BucketRegion: region,
     }))
     .filter(({ Name }) => Name.startsWith(prefix ?? '') && byBytes(Name, after) > 0)
@@ -47,7 +47,7 @@ async function refuseIfTaken(call: Call): Promise<void> {
     if (!(error instanceof S3Error && error.code === 'NoSuchBucket')) throw error
   })
   if (!vault) return
-  if (vault.open.role === 'owner') throw new S3Error('BucketAlreadyOwnedByYou', 'You own this bucket already.', details)
+  if (vault.info.role === 'owner') throw new S3Error('BucketAlreadyOwnedByYou', 'You own this bucket already.', details)
   throw new S3Error('BucketAlreadyExists', 'A vault of this name is shared with you.', details)
 }
 
@@ -77,7 +77,7 @@ export const deleteBucket: Operation = async (call) => {
   if (call.access.vault) throw new S3Error('AccessDenied', 'This access key cannot delete buckets.')
   const vault = await vaultOf(call)
   await call.client.removeVault(vault, { ifEmpty: true }).catch((error: unknown) => {
-    if (kindOf(error) !== 'conflict' || vault.open.catalog.fileCount === 0) throw error
+    if (kindOf(error) !== 'conflict' || vault.files.count === 0) throw error
     throw new S3Error('BucketNotEmpty', 'The bucket is not empty.', { BucketName: call.bucket })
   })
   return { status: 204 }

@@ -1,9 +1,7 @@
 import { hash } from 'node:crypto'
 import * as z from 'zod'
-import { StaleContentError } from '../../../owner-client/files/commit.ts'
-import { joinContent } from '../../../owner-client/parts/content.ts'
-import type { Vault } from '../../../owner-client/vault.ts'
-import { maxFileBytes } from '../../../protocol/limits.ts'
+import type { Vault } from '../../../owner-client/index.ts'
+import { joinContent, maxFileBytes, StaleContentError } from '../../../owner-client/index.ts'
 import { type Call, type Operation, xmlPayload } from '../call.ts'
 import {
   algorithms,
@@ -89,7 +87,7 @@ function objectChecksum({ headers }: Call, { plan }: MultipartUpload, parts: rea
 
 async function assemble(call: Call, vault: Vault, named: readonly NamedPart[]): Promise<Outcome> {
   const { uploads, key } = call
-  const [upload, etag] = [uploads.find(vault.open.id, key, uploadIdOf(call)), multipartEtag(named)]
+  const [upload, etag] = [uploads.find(vault.id, key, uploadIdOf(call)), multipartEtag(named)]
   if (upload.outcome?.etag === etag) return upload.outcome
   if (upload.outcome) throw noSuchUpload(upload.id)
 

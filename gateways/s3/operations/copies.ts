@@ -1,5 +1,5 @@
-import { type Content, sliceContent } from '../../../owner-client/parts/content.ts'
-import type { Vault } from '../../../owner-client/vault.ts'
+import type { Vault } from '../../../owner-client/index.ts'
+import { type Content, sliceContent } from '../../../owner-client/index.ts'
 import { type Call, type Operation, vaultOf } from '../call.ts'
 import {
   type Algorithm,

@@ -1,6 +1,4 @@
-import { describeVersion, type FileInfo, infoOf } from '../../../owner-client/files/file-info.ts'
-import type { Version } from '../../../owner-client/parts/catalog/catalog.ts'
-import { type CommonPrefix, historyOf, listFiles, listVersions } from '../../../owner-client/parts/catalog/listing.ts'
+import type { CommonPrefix, Deletion, FileInfo } from '../../../owner-client/index.ts'
 import { type Call, type Operation, ownerOf, vaultOf } from '../call.ts'
 import { typeOf } from '../checksums.ts'
 import { invalidArgument } from '../errors.ts'
@@ -28,11 +26,11 @@ function summaryOf(info: FileInfo) {
 async function listKeys(call: Call, after: string | undefined, withOwner: boolean) {
   const { prefix, delimiter, shown, echo } = scopeIn(call.query)
   const size = pageSizeIn(call.query, 'max-keys')
-  const { catalog } = (await vaultOf(call)).open
-  const { page, last } = pageOf(listFiles(catalog, { prefix, delimiter, after }), size)
+  const { files } = await vaultOf(call)
+  const { page, last } = pageOf(files.list({ prefix, delimiter, after }), size)
   const entries = {
     Contents: page
-      .flatMap((entry) => (isPrefix(entry) ? [] : infoOf(entry)))
+      .flatMap((entry) => (isPrefix(entry) ? [] : entry))
       .map((info) => ({
         Key: shown(info.path),
         ...summaryOf(info),
@@ -73,18 +71,17 @@ export const listObjectVersions: Operation = async (call) => {
   const versionMarker = query.get('version-id-marker') ?? ''
   if (versionMarker && !after) throw invalidArgument('version-id-marker', versionMarker, 'It needs a key-marker.')
   const before = versionMarker ? numberIn(query, 'version-id-marker', 1) : undefined
-  const { catalog } = (await vaultOf(call)).open
+  const { files } = await vaultOf(call)
   function* remaining() {
-    if (before && after.startsWith(prefix) && !folderOf(after)) yield* historyOf(catalog, after, before)
-    yield* listVersions(catalog, { prefix, delimiter, after })
+    if (before && after.startsWith(prefix) && !folderOf(after)) yield* files.versions(after, before)
+    yield* files.listVersions({ prefix, delimiter, after })
   }
   const { page, last } = pageOf(remaining(), size)
 
-  const elementOf = (version: Version) => {
-    const described = describeVersion(version)
+  const elementOf = (described: FileInfo | Deletion) => {
     const { path, storedMs, author } = described
     const IsLatest =
-      described.kind === 'deletion' ? newestOf(catalog, path)?.version === version.version : described.current
+      described.kind === 'deletion' ? newestOf(files, path)?.version === described.version : described.current
     const head = { Key: shown(path), VersionId: described.version, IsLatest, Owner: ownerOf(author) }
     return described.kind === 'deletion'
       ? { DeleteMarker: { ...head, LastModified: isoTime(storedMs) } }

@@ -1,4 +1,5 @@
-import type { CommonPrefix } from '../../../owner-client/parts/catalog/listing.ts'
+import type { CommonPrefix } from '../../../owner-client/index.ts'
+import { DeniedError } from '../../../owner-client/index.ts'
 import { type Call, type Operation, ownerOf, vaultOf } from '../call.ts'
 import { algorithmNamed, checksumElement, headerOf, multipartType } from '../checksums.ts'
 import { invalidArgument, S3Error } from '../errors.ts'
@@ -14,7 +15,7 @@ export const uploadIdOf = ({ query }: Call) => query.get('uploadId') ?? ''
 
 export async function writableVault(call: Call) {
   const vault = await vaultOf(call)
-  vault.open.require('write', 'owner', 'writer')
+  if (vault.info.role === 'reader') throw new DeniedError("the vault's reader may not write")
   return vault
 }
 
@@ -27,7 +28,7 @@ export const createMultipartUpload: Operation = async (call) => {
   if (asked && !algorithm) throw new S3Error('InvalidRequest', 'x-amz-checksum-type needs x-amz-checksum-algorithm.')
   const checksum = algorithm && { algorithm, type: multipartType(algorithm, asked) }
   const plan = { ...labelsIn(headers), checksum }
-  const UploadId = call.uploads.create((await writableVault(call)).open.id, key, plan)
+  const UploadId = call.uploads.create((await writableVault(call)).id, key, plan)
   return {
     headers: { 'x-amz-checksum-algorithm': algorithm, 'x-amz-checksum-type': checksum?.type },
     xml: xmlOf('InitiateMultipartUploadResult', { Bucket: bucket, Key: key, UploadId }),
@@ -39,7 +40,7 @@ export async function partTarget(call: Call) {
   const number = numberIn(call.query, 'partNumber', 1, maxParts)
   if (!number) throw invalidArgument('partNumber', '', 'A part needs a partNumber.')
   const vault = await writableVault(call)
-  const { id, plan } = call.uploads.findOpen(vault.open.id, call.key, uploadIdOf(call))
+  const { id, plan } = call.uploads.findOpen(vault.id, call.key, uploadIdOf(call))
   return { vault, id, number, algorithm: plan.checksum?.algorithm }
 }
 
@@ -55,7 +56,7 @@ export const uploadPart: Operation = async (call) => {
 export const abortMultipartUpload: Operation = async (call) => {
   const { uploads, key } = call
   const [vault, id] = [await vaultOf(call), uploadIdOf(call)]
-  await uploads.turns.take(id, async () => uploads.abort(uploads.findOpen(vault.open.id, key, id).id))
+  await uploads.turns.take(id, async () => uploads.abort(uploads.findOpen(vault.id, key, id).id))
   return { status: 204 }
 }
 
@@ -68,7 +69,7 @@ const makerOf = ({ client }: Call) => ({
 export const listParts: Operation = async (call) => {
   const { uploads, query, bucket, key } = call
   const [after, size] = [numberIn(query, 'part-number-marker') ?? 0, pageSizeIn(query, 'max-parts')]
-  const { id, plan } = uploads.findOpen((await vaultOf(call)).open.id, key, uploadIdOf(call))
+  const { id, plan } = uploads.findOpen((await vaultOf(call)).id, key, uploadIdOf(call))
   const { page, last } = pageOf(uploads.parts(id, after, size + 1), size)
   const fields = {
     Bucket: bucket,
@@ -97,7 +98,7 @@ export const listMultipartUploads: Operation = async (call) => {
   const { prefix, shown, echo, folderOf } = scopeIn(query)
   const [size, after] = [pageSizeIn(query, 'max-uploads'), query.get('key-marker') ?? '']
   const afterId = (after && query.get('upload-id-marker')) || undefined
-  const open = call.uploads.list((await vaultOf(call)).open.id, after, afterId)
+  const open = call.uploads.list((await vaultOf(call)).id, after, afterId)
   let rolledUp = folderOf(after)
   const entries: (CommonPrefix | { path: string; id: string; startedMs: number })[] = []
   for (const { key: path, id, startedMs } of open.filter(({ key }) => key.startsWith(prefix))) {

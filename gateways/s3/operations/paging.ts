@@ -1,4 +1,4 @@
-import { commonPrefixOf } from '../../../owner-client/parts/catalog/listing.ts'
+import { commonPrefixOf } from '../../../owner-client/index.ts'
 import { invalidArgument } from '../errors.ts'
 import { encodePath, numberIn } from '../request.ts'
 

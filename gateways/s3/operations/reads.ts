@@ -1,7 +1,4 @@
-import { infoOf } from '../../../owner-client/files/file-info.ts'
-import { type Catalog, type Version, withFile } from '../../../owner-client/parts/catalog/catalog.ts'
-import { historyOf } from '../../../owner-client/parts/catalog/listing.ts'
-import type { Vault } from '../../../owner-client/vault.ts'
+import type { Deletion, FileInfo, FileView, Vault } from '../../../owner-client/index.ts'
 import { type Call, type Operation, vaultOf } from '../call.ts'
 import { type Checksum, checksumElement, checksumElements, checksumHeaders, typeOf } from '../checksums.ts'
 import { isModified, isSameObject, noSuchKey } from '../conditions.ts'
@@ -21,22 +18,21 @@ export interface Span {
 export const markerHeaders = (version: number) => ({ 'x-amz-delete-marker': 'true', 'x-amz-version-id': `${version}` })
 
 /** What a key holds, or else the deletion that emptied it. */
-export function newestOf(catalog: Catalog, key: string): Version | undefined {
-  return catalog.current(key) ?? historyOf(catalog, key).find(() => true)
+export function newestOf(files: FileView, key: string): FileInfo | Deletion | undefined {
+  return files.current(key) ?? files.versions(key).find(() => true)
 }
 
-function versionWithId(vault: Vault, key: string, versionId: string): Version {
+function versionWithId(vault: Vault, key: string, versionId: string): FileInfo | Deletion {
   if (!/^([1-9]\d{0,14}|null)$/.test(versionId)) throw invalidArgument('versionId', versionId, 'Invalid version ID.')
-  const version = versionId === 'null' ? undefined : vault.open.catalog.version(key, Number(versionId))
+  const version = versionId === 'null' ? undefined : vault.files.version(key, Number(versionId))
   if (version) return version
   throw new S3Error('NoSuchVersion', 'The specified version does not exist.', { Key: key, VersionId: versionId })
 }
 
-/** From the catalog as it stands. */
+/** From the vault's files as they stand. */
 export function findObject(vault: Vault, key: string, versionId: string | undefined): S3Object {
-  const version = versionId === undefined ? newestOf(vault.open.catalog, key) : versionWithId(vault, key, versionId)
-  const file = withFile(version)
-  if (file) return objectOf(infoOf(file))
+  const version = versionId === undefined ? newestOf(vault.files, key) : versionWithId(vault, key, versionId)
+  if (version && version.kind !== 'deletion') return objectOf(version)
   if (!version || versionId === undefined) throw noSuchKey(key, version ? markerHeaders(version.version) : {})
   const headers = { ...markerHeaders(version.version), 'last-modified': httpTime(version.storedMs), allow: 'DELETE' }
   throw new S3Error('MethodNotAllowed', 'That version is a delete marker.', { ResourceType: 'DeleteMarker' }, headers)

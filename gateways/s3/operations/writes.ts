@@ -1,10 +1,8 @@
 import * as z from 'zod'
 import { kindOf } from '../../../crypto/errors.ts'
-import { maxBatchedBytes } from '../../../owner-client/files/batcher.ts'
-import type { Conditions } from '../../../owner-client/files/writes.ts'
-import { listFiles } from '../../../owner-client/parts/catalog/listing.ts'
-import type { Vault } from '../../../owner-client/vault.ts'
-import { maxFileBytes } from '../../../protocol/limits.ts'
+import type { Conditions, Vault } from '../../../owner-client/index.ts'
+import { maxBatchedBytes, maxFileBytes } from '../../../owner-client/index.ts'
+import { isRemoved } from '../buckets.ts'
 import { type Call, type Operation, vaultOf, xmlPayload } from '../call.ts'
 import { type Algorithm, checksumHeaders } from '../checksums.ts'
 import { writeCheck } from '../conditions.ts'
@@ -33,7 +31,7 @@ async function optimistically<T>(call: Call, vault: Vault, write: (vault: Vault)
   try {
     return await write(vault)
   } catch (error) {
-    if (!vault.open.state.removal) throw error
+    if (!isRemoved(vault)) throw error
     return write(await vaultOf(call))
   }
 }
@@ -69,12 +67,12 @@ const cannotDestroy = () =>
  */
 async function deleteKey(vault: Vault, key: string, check: Conditions['check']): Promise<number | undefined> {
   const version = await vault.delete(key, { check })
-  const { catalog } = vault.open
+  const { files } = vault
   const folders = [...key.matchAll(/\/(?!$)/g)].map(({ index }) => key.slice(0, index + 1))
   for (const folder of version === undefined ? [] : folders.reverse()) {
-    const recorded = catalog.current(folder)
-    if (recorded?.file.kind !== 'folder') continue
-    if (listFiles(catalog, { prefix: folder }).next().value?.path !== folder) break
+    const recorded = files.current(folder)
+    if (recorded?.kind !== 'folder') continue
+    if (files.list({ prefix: folder }).next().value?.path !== folder) break
     await vault.delete(folder, { ifVersion: recorded.version }).catch((error: unknown) => {
       if (kindOf(error) !== 'conflict') throw error
     })

@@ -81,6 +81,10 @@ export class Catalog {
     this.database.run('UPDATE catalogs SET profile = ? WHERE number = ?', encodeRecord(profile), this.number)
   }
 
+  get contentKey(): Uint8Array {
+    return present(this.profile.contentKey, "the vault's content key")
+  }
+
   get fileCount(): number {
     return this.#own().files
   }

@@ -86,3 +86,10 @@ export function* listVersions(catalog: Catalog, options: ListOptions): Generator
     }
   }
 }
+
+/** The paths of current files and folders that follow `after`. It decodes nothing, so it suits a search. */
+export function pathsAfter(catalog: Catalog, after: string, limit: number): string[] {
+  const sql = `SELECT CAST(path AS TEXT) AS name FROM versions INDEXED BY current_versions
+    WHERE catalog = ? AND path > CAST(? AS BLOB) AND ended_ms IS NULL ORDER BY path LIMIT ?`
+  return catalog.database.all<{ name: string }>(sql, catalog.number, after, limit).map(({ name }) => name)
+}

@@ -2,6 +2,7 @@ import { deflateRawSync } from 'node:zlib'
 import * as z from 'zod'
 import { asBuffer } from '../../../crypto/bytes.ts'
 import { DamagedError, messageOf, present, StrewError } from '../../../crypto/errors.ts'
+import { hash } from '../../../crypto/hash.ts'
 import { segmentIdSchema, userIdSchema } from '../../../crypto/ids.ts'
 import { bytesOf, count, decodeRecord, encodeRecord } from '../../../crypto/record.ts'
 import { isDatabaseDamage } from '../../../platform/database.ts'
@@ -127,3 +128,5 @@ function adoptPages(ledger: Ledger, catalog: Catalog, snapshot: Uint8Array): boo
   }
   return ledger.adopt(state, placements(), last)
 }
+
+export const snapshotHash = (snapshot: Uint8Array) => hash('snapshot', snapshot)

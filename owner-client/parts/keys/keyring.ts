@@ -7,9 +7,8 @@ import type { Random } from '../../../crypto/random.ts'
 import { bytesOf, count, decodeRecord, encodeRecord } from '../../../crypto/record.ts'
 import { Turns } from '../../../platform/turns.ts'
 import { type Epoch, latestEpochNumber, type VaultState } from '../../../protocol/log/state.ts'
-import type { OpenVault } from '../../open-vault.ts'
+import type { VaultLog } from '../../../protocol/log/vault-log.ts'
 import { rescueAdvice } from '../rescue-advice.ts'
-import { openEpoch } from './open-epoch.ts'
 
 const earlierKeysSchema = z.array(z.object({ epoch: count, key: bytesOf(32) }))
 export type EarlierKeys = z.infer<typeof earlierKeysSchema>
@@ -30,9 +29,16 @@ export function unwrapKeys(key: Uint8Array, wrapped: Uint8Array): EarlierKeys {
   }
 }
 
+export interface KeyringParts {
+  log: Pick<VaultLog, 'state' | 'read' | 'hints'>
+  /** Has the key servers open an epoch's capsule. Undefined for one that never opens. */
+  openEpoch(state: VaultState, epoch: Epoch): Promise<Uint8Array | undefined>
+}
+
 /** A vault's epoch keys. They live in this process's memory alone. */
 export class Keyring {
-  readonly #vault: OpenVault
+  readonly #log: KeyringParts['log']
+  readonly #openEpoch: KeyringParts['openEpoch']
   /** By key check, so that a key made for an entry that lost its slot is never taken for the winner's. */
   readonly #keys = new Map<string, Uint8Array>()
   /** The epochs before the present threshold key. The owner wrapped their keys when dealing it. */
@@ -43,8 +49,9 @@ export class Keyring {
   readonly #neverOpen = new Set<number>()
   readonly #turns = new Turns<'open'>()
 
-  constructor(vault: OpenVault) {
-    this.#vault = vault
+  constructor({ log, openEpoch }: KeyringParts) {
+    this.#log = log
+    this.#openEpoch = openEpoch
   }
 
   add(key: Uint8Array): void {
@@ -54,23 +61,22 @@ export class Keyring {
   async key(epoch: number): Promise<Uint8Array> {
     const key = await this.find(epoch)
     if (key) return key
-    const { id, state } = this.#vault
+    const { state } = this.#log
     const cause = state.epochs.some(({ capsule }) => capsule.epoch === epoch)
       ? `the writer who opened epoch ${epoch} made its capsule wrongly, and it has no key`
       : `a reshare left out the key of epoch ${epoch}`
-    throw new DamagedError(`${cause}.\n${rescueAdvice(id)}`)
+    throw new DamagedError(`${cause}.\n${rescueAdvice(state.id)}`)
   }
 
   /** Undefined for an epoch that never opens. */
   async find(number: number): Promise<Uint8Array | undefined> {
-    if (this.#vault.state.epochs.some(({ capsule, abandoned }) => abandoned && capsule.epoch === number))
-      return undefined
-    return this.#known(this.#vault.state, number) ?? this.#turns.take('open', () => this.#openCurrent(number))
+    if (this.#log.state.epochs.some(({ capsule, abandoned }) => abandoned && capsule.epoch === number)) return undefined
+    return this.#known(this.#log.state, number) ?? this.#turns.take('open', () => this.#openCurrent(number))
   }
 
   /** A write starts from the ledger as it was left, and a reshare since then has ended the capsules that it names. */
   async #openCurrent(number: number): Promise<Uint8Array | undefined> {
-    const { log } = this.#vault
+    const log = this.#log
     for (;;) {
       const tried = latestEpochNumber(log.state)
       try {
@@ -83,13 +89,13 @@ export class Keyring {
   }
 
   async #open(number: number): Promise<Uint8Array | undefined> {
-    const { state } = this.#vault
+    const { state } = this.#log
     // The latest capsule opens the whole vault, unless a writer broke the chain. Then the epoch's own is needed.
     const own = state.epochs.find(({ capsule }) => capsule.epoch >= number)
     for (const epoch of [state.epochs.at(-1), own]) {
       if (!epoch || this.#known(state, number)) break
       if (epoch.abandoned || this.#keyOf(epoch) || this.#neverOpen.has(epoch.capsule.epoch)) continue
-      const key = await openEpoch(this.#vault, state, epoch).catch((error: unknown) => {
+      const key = await this.#openEpoch(state, epoch).catch((error: unknown) => {
         if (epoch === own || !(error instanceof StrewError)) throw error
         return null
       })

@@ -1,19 +1,23 @@
 import { DamagedError, messageOf, present, UnavailableError } from '../../../crypto/errors.ts'
 import type { PeerId } from '../../../crypto/ids.ts'
 import type { Codeword } from '../../../crypto/threshold/formats.ts'
-import { call } from '../../../network/rpc.ts'
+import { call, type Line } from '../../../network/rpc.ts'
 import { keyMethods, openCodeword } from '../../../protocol/keys/protocol.ts'
 import type { Epoch, VaultState } from '../../../protocol/log/state.ts'
 import { type Failure, gather, shortfall } from '../../../protocol/quorum.ts'
-import type { OpenVault } from '../../open-vault.ts'
+import type { Warn } from '../naming.ts'
 import { rescueAdvice } from '../rescue-advice.ts'
 
 /**
  * Opens an epoch's capsule with the first shares and codewords that come. If those fail, it asks for all that there
  * are, and names the peers whose parts were wrong. Undefined means that the capsule was made so that it never opens.
  */
-export async function openEpoch(vault: OpenVault, state: VaultState, epoch: Epoch): Promise<Uint8Array | undefined> {
-  const { session } = vault
+export async function openEpoch(
+  session: Line,
+  warn: Warn,
+  state: VaultState,
+  epoch: Epoch,
+): Promise<Uint8Array | undefined> {
   const { servers, commitments } = state.committee
   const { id, ciphertextHashes, epoch: number } = epoch.capsule
   const threshold = commitments.length
@@ -22,14 +26,14 @@ export async function openEpoch(vault: OpenVault, state: VaultState, epoch: Epoc
   const holderFailures = new Map<PeerId, unknown>()
 
   const askFor = (ask: number) => async (server: PeerId, position: number) => {
-    const request = { vault: vault.id, epoch: number, capsuleId: id, ask, skip: [...codewords.keys()] }
+    const request = { vault: state.id, epoch: number, capsuleId: id, ask, skip: [...codewords.keys()] }
     const reply = await call(session, server, keyMethods.share, request)
     for (const signed of reply.codewords) {
       try {
-        const { holder, codeword } = openCodeword(signed, vault.id, id)
+        const { holder, codeword } = openCodeword(signed, state.id, id)
         if (epoch.holders.includes(holder) && !codewords.has(holder)) codewords.set(holder, codeword)
       } catch (error) {
-        vault.warn(`passed on a codeword that is not valid: ${messageOf(error)}`, server)
+        warn(`passed on a codeword that is not valid: ${messageOf(error)}`, server)
       }
     }
     for (const { peer, reason } of reply.failed)
@@ -45,7 +49,7 @@ export async function openEpoch(vault: OpenVault, state: VaultState, epoch: Epoc
   const wrongHolders = new Set<PeerId>()
   const attempt = () => {
     const parts = { shares: [...shares.values()], codewords: [...codewords.values()] }
-    const opening = openCapsule({ vault: vault.id, id, commitments, ciphertextHashes, ...parts })
+    const opening = openCapsule({ vault: state.id, id, commitments, ciphertextHashes, ...parts })
     for (const index of opening.wrongShares) wrongServers.add(present(servers[index - 1]))
     for (const position of opening.wrongCodewords) wrongHolders.add(present([...codewords.keys()][position]))
     return opening
@@ -60,13 +64,13 @@ export async function openEpoch(vault: OpenVault, state: VaultState, epoch: Epoc
     failures = (await gather(servers, askFor(epoch.holders.length), opens)).failures
     if (opening.lacking) opens()
   }
-  for (const server of wrongServers) vault.warn('gave a wrong decryption share', server)
-  for (const holder of wrongHolders) vault.warn('gave a wrong codeword', holder)
+  for (const server of wrongServers) warn('gave a wrong decryption share', server)
+  for (const holder of wrongHolders) warn('gave a wrong codeword', holder)
   if (!opening.lacking) return opening.key
 
   const blame = (peers: Set<PeerId>, what: string): Failure[] =>
     [...peers].map((peer) => ({ peer, error: new DamagedError(`its ${what} does not verify`) }))
-  const advised = (error: Error) => Object.assign(error, { message: `${error.message}\n${rescueAdvice(vault.id)}` })
+  const advised = (error: Error) => Object.assign(error, { message: `${error.message}\n${rescueAdvice(state.id)}` })
   if (opening.lacking === 'shares') {
     const all = [...failures.filter(({ peer }) => !shares.has(peer)), ...blame(wrongServers, 'share')]
     const reached = shares.size - wrongServers.size

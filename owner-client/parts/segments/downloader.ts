@@ -2,17 +2,23 @@ import type { KeyObject } from 'node:crypto'
 import { pipe } from 'it-pipe'
 import { free } from '../../../crypto/bytes.ts'
 import { decryptBlock } from '../../../crypto/cipher.ts'
-import { DamagedError, kindOf, present } from '../../../crypto/errors.ts'
+import { DamagedError, kindOf, NotFoundError, present } from '../../../crypto/errors.ts'
 import type { SegmentId } from '../../../crypto/ids.ts'
 import { type Shape, segmentKey, shapeOf } from '../../../crypto/segment.ts'
+import type { Pace } from '../../../network/pace.ts'
+import type { Line } from '../../../network/rpc.ts'
 import { prefetch } from '../../../platform/turns.ts'
 import type { Holder, Segment } from '../../../protocol/log/entry.ts'
 import { addressOf } from '../../../protocol/log/protocol.ts'
+import type { Placement } from '../../../protocol/log/state.ts'
+import type { VaultLog } from '../../../protocol/log/vault-log.ts'
 import { Collector } from '../../../protocol/pieces/collector.ts'
 import { stripesPerWindow } from '../../../protocol/pieces/protocol.ts'
-import type { OpenVault } from '../../open-vault.ts'
 import type { Extent } from '../content.ts'
+import type { Keyring } from '../keys/keyring.ts'
+import type { Naming, Warn } from '../naming.ts'
 import { rescueAdvice } from '../rescue-advice.ts'
+import { concatenated } from './feed.ts'
 
 const spansAhead = 6
 /** Ranges that lie this many blocks apart, or closer, are fetched together. */
@@ -30,9 +36,64 @@ interface Span {
   ranges: { offset: number; length: number }[]
 }
 
-/** Reads extents: fetches blocks ahead of their turn, checks them against the writer's hashes and decrypts them. */
+export interface DownloaderParts {
+  session: Line & { readPace: Pace }
+  log: Pick<VaultLog, 'vault' | 'state' | 'placement' | 'sync'>
+  keyring: Pick<Keyring, 'key'>
+  naming: Naming
+  warn: Warn
+}
+
+/** Reads a vault's content from the storage peers. */
+export class Downloader {
+  readonly #parts: DownloaderParts
+
+  constructor(parts: DownloaderParts) {
+    this.#parts = parts
+  }
+
+  /**
+   * The bytes of the extents, in order, as a few MiB of slices at a time. No slice spans two extents.
+   *
+   * 1. The extents are gathered into spans of blocks that lie close together.
+   * 2. Each span is fetched ahead of its turn, and checked against the writer's hashes. Where a holder fails, lags or
+   *    lies, the collector draws more pieces and decodes.
+   * 3. The blocks are decrypted, and the ranges that were asked for are cut from them.
+   */
+  async *read(
+    extents: Iterable<Extent>,
+    signal?: AbortSignal,
+    locate = (id: SegmentId): Located => this.locate(id),
+  ): AsyncGenerator<Uint8Array[]> {
+    const left = new AbortController()
+    const download = new Download(this.#parts, locate, signal ? AbortSignal.any([signal, left.signal]) : left.signal)
+    try {
+      yield* pipe(
+        download.spans(extents),
+        (spans) => prefetch(spans, spansAhead, (span) => download.fetch(span)),
+        decrypted,
+      )
+    } finally {
+      left.abort()
+    }
+  }
+
+  /** The plaintext of a segment that is on its holders but not in the log. */
+  readUnlogged(segment: Segment, holders: readonly Holder[], signal: AbortSignal): Promise<Buffer> {
+    const whole = { segment: segment.id, offset: 0, length: segment.size }
+    return concatenated(this.read([whole], signal, () => ({ ...segment, holders })))
+  }
+
+  locate(segment: SegmentId): Placement {
+    const placement = this.#parts.log.placement(segment)
+    if (!placement) throw new NotFoundError(`segment ${segment} was pruned`)
+    return placement
+  }
+}
+
+/** One read's spans, and the segments that it has open. */
 class Download {
-  readonly #vault: OpenVault
+  readonly #parts: DownloaderParts
   readonly #locate: (id: SegmentId) => Located
   readonly #signal: AbortSignal
   readonly #open = new Map<
@@ -40,8 +101,8 @@ class Download {
     { segment: Located; shape: Shape; collector: Collector; key?: Promise<KeyObject> }
   >()
 
-  constructor(vault: OpenVault, locate: (id: SegmentId) => Located, signal: AbortSignal) {
-    this.#vault = vault
+  constructor(parts: DownloaderParts, locate: (id: SegmentId) => Located, signal: AbortSignal) {
+    this.#parts = parts
     this.#locate = locate
     this.#signal = signal
   }
@@ -49,16 +110,16 @@ class Download {
   #reader(id: SegmentId) {
     let reader = this.#open.get(id)
     if (!reader) {
-      const vault = this.#vault
+      const { session, log, naming, warn } = this.#parts
       const segment = this.#locate(id)
       const collector = new Collector({
-        line: vault.session,
-        pace: vault.session.readPace,
-        address: addressOf(vault.state),
+        line: session,
+        pace: session.readPace,
+        address: addressOf(log.state),
         segment,
         holders: segment.holders,
         onWrong: (peer) =>
-          vault.warn(`holds a damaged piece of segment ${id}. Mend it with: strew repair ${vault.argument}`, peer),
+          warn(`holds a damaged piece of segment ${id}. Mend it with: strew repair ${naming.argument}`, peer),
       })
       reader = { segment, shape: shapeOf(segment), collector }
       if (this.#open.size >= maxOpenSegments) this.#open.delete(present(this.#open.keys().next().value))
@@ -73,7 +134,7 @@ class Download {
       const { shape, segment: described } = this.#reader(segment)
       if (offset + length > described.size)
         throw new DamagedError(
-          `the file's writer named bytes that segment ${segment} lacks.\n${rescueAdvice(this.#vault.id)}`,
+          `the file's writer named bytes that segment ${segment} lacks.\n${rescueAdvice(this.#parts.log.vault)}`,
         )
       const { k, textBytes } = shape
       // A short range is cut at each stripe's end, so that it costs only the blocks that it touches.
@@ -101,7 +162,7 @@ class Download {
 
   async fetch(span: Span) {
     const reader = this.#reader(span.segment)
-    reader.key ??= this.#vault.keyring.key(reader.segment.epoch).then((key) => segmentKey(key, span.segment))
+    reader.key ??= this.#parts.keyring.key(reader.segment.epoch).then((key) => segmentKey(key, span.segment))
     const [key, blocks] = await Promise.all([reader.key, this.#collect(span)])
     return { span, key, blocks, textBytes: reader.shape.textBytes }
   }
@@ -113,7 +174,7 @@ class Download {
     } catch (error) {
       if (this.#signal.aborted || kindOf(error) === 'denied') throw error
       // Repair may have moved the pieces since the log was last read.
-      await this.#vault.log.sync().catch(() => {})
+      await this.#parts.log.sync().catch(() => {})
       if (JSON.stringify(this.#locate(segment).holders) === JSON.stringify(reader.segment.holders)) throw error
       this.#open.delete(segment)
       return this.#reader(segment).collector.blocks(first, end, this.#signal)
@@ -127,90 +188,17 @@ async function* decrypted(
   for await (const { span, key, blocks, textBytes } of fetched) {
     const texts = blocks.map((block, i) => decryptBlock(key, span.first + i, block))
     free(blocks)
-    const chunks: Uint8Array[] = []
+    const slices: Uint8Array[] = []
     for (const { offset, length } of span.ranges) {
       for (let at = offset; at < offset + length; ) {
-        const chunk = present(texts[Math.floor(at / textBytes) - span.first]).subarray(
+        const slice = present(texts[Math.floor(at / textBytes) - span.first]).subarray(
           at % textBytes,
           (at % textBytes) + offset + length - at,
         )
-        chunks.push(chunk)
-        at += chunk.length
+        slices.push(slice)
+        at += slice.length
       }
     }
-    yield chunks
+    yield slices
   }
-}
-
-async function* read(
-  vault: OpenVault,
-  extents: Iterable<Extent>,
-  locate: (id: SegmentId) => Located,
-  outer?: AbortSignal,
-) {
-  const left = new AbortController()
-  const download = new Download(vault, locate, outer ? AbortSignal.any([outer, left.signal]) : left.signal)
-  try {
-    yield* pipe(
-      download.spans(extents),
-      (spans) => prefetch(spans, spansAhead, (span) => download.fetch(span)),
-      decrypted,
-    )
-  } finally {
-    left.abort()
-  }
-}
-
-/** The bytes of the extents, in order, a few MiB of chunks at a time. No chunk spans two extents. */
-export function readExtents(
-  vault: OpenVault,
-  extents: Iterable<Extent>,
-  signal?: AbortSignal,
-): AsyncGenerator<Uint8Array[]> {
-  return read(vault, extents, (id) => vault.placement(id), signal)
-}
-
-/** For a reader that is done with each batch when it asks for the next. */
-export async function* freeing(batches: AsyncIterable<Uint8Array[]>): AsyncGenerator<Uint8Array[]> {
-  for await (const chunks of batches) {
-    yield chunks
-    free(chunks)
-  }
-}
-
-/** Hands out one stream of chunks, a file at a time. */
-export class Feed implements AsyncDisposable {
-  readonly #batches: AsyncGenerator<Uint8Array[]>
-  #chunks: Uint8Array[] = []
-  #next = 0
-
-  constructor(batches: AsyncGenerator<Uint8Array[]>) {
-    this.#batches = batches
-  }
-
-  async *take(bytes: number): AsyncGenerator<Uint8Array[]> {
-    for (let left = bytes; left > 0; ) {
-      if (this.#next === this.#chunks.length) {
-        this.#chunks = (await this.#batches.next()).value
-        this.#next = 0
-      }
-      const first = this.#next
-      while (left > 0 && this.#next < this.#chunks.length) left -= this.#chunks[this.#next++]?.length ?? 0
-      yield this.#chunks.slice(first, this.#next)
-    }
-  }
-
-  async [Symbol.asyncDispose](): Promise<void> {
-    await this.#batches.return(undefined)
-  }
-}
-
-export async function concatenated(batches: AsyncIterable<Uint8Array[]>): Promise<Buffer> {
-  return Buffer.concat((await Array.fromAsync(batches)).flat())
-}
-
-/** The plaintext of a segment that is on its holders but not in the log. */
-export function readUnlogged(vault: OpenVault, segment: Segment, holders: readonly Holder[], signal: AbortSignal) {
-  const whole = { segment: segment.id, offset: 0, length: segment.size }
-  return concatenated(read(vault, [whole], () => ({ ...segment, holders }), signal))
 }

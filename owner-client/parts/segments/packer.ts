@@ -33,13 +33,13 @@ export interface PackerOptions {
 
 export const newSegmentId = (random: Random) => segmentIdSchema.parse(toHex(random(16)))
 
-async function* chunksOf(source: Source): AsyncGenerator<Uint8Array> {
+async function* buffersOf(source: Source): AsyncGenerator<Uint8Array> {
   if (typeof source === 'string') yield Buffer.from(source)
   else if (source instanceof Uint8Array) yield source
   else {
-    for await (const chunk of source) {
-      if (!(chunk instanceof Uint8Array)) throw new InvalidError('the data must come as Uint8Array chunks')
-      yield chunk
+    for await (const buffer of source) {
+      if (!(buffer instanceof Uint8Array)) throw new InvalidError('the data must come as Uint8Array chunks')
+      yield buffer
     }
   }
 }
@@ -71,7 +71,7 @@ export class Packer {
     const chunker = isOneChunk ? undefined : new Chunker(this.#options.contentKey)
     let size = 0
     try {
-      for await (const bytes of chunksOf(source)) {
+      for await (const bytes of buffersOf(source)) {
         size += bytes.length
         if (size > maxFileBytes) throw new InvalidError(`a file has at most ${formatSize(maxFileBytes)}`)
         let start = 0

@@ -2,7 +2,9 @@ import { totalLength } from '../../../crypto/bytes.ts'
 import { DamagedError, present, UnavailableError } from '../../../crypto/errors.ts'
 import type { PeerId } from '../../../crypto/ids.ts'
 import { call, type Method } from '../../../network/rpc.ts'
+import type { Surroundings } from '../../../network/surroundings.ts'
 import type { Holder, Receipt } from '../../../protocol/log/entry.ts'
+import type { Follower } from '../../../protocol/log/follower.ts'
 import { type Addressed, addressOf } from '../../../protocol/log/protocol.ts'
 import { isReceipt } from '../../../protocol/log/receipts.ts'
 import { blocksAt } from '../../../protocol/pieces/coding.ts'
@@ -10,8 +12,9 @@ import { maxStripesPerCall, pieceMethods } from '../../../protocol/pieces/protoc
 import { issueWarrant } from '../../../protocol/pieces/warrant.ts'
 import { writeQuorum } from '../../../protocol/placement.ts'
 import { describeFailures, type Failure } from '../../../protocol/quorum.ts'
-import type { OpenVault } from '../../open-vault.ts'
-import { relayRound } from './relaying.ts'
+import type { Session } from '../../device/session.ts'
+import type { Warn } from '../naming.ts'
+import { type Placing, relayRound } from './relaying.ts'
 import type { SealedSegment } from './sealed-segment.ts'
 
 /** Below this, the extra round trips of relayed coding cost more than the transfers that it saves. */
@@ -22,9 +25,15 @@ const combineTimeoutMs = 5 * 60_000
 const busyTimeoutMs = 60_000
 const maxTriesPerPeer = 8
 
+export interface PlacerParts {
+  session: Omit<Surroundings, 'disk'> & Pick<Session, 'certificate' | 'roster' | 'writePace'>
+  log: Pick<Follower, 'vault' | 'state'>
+  warn: Warn
+}
+
 /** Places one segment: its first k pieces go out from here, and the other holders code theirs from those. */
-export class Placer {
-  readonly vault: OpenVault
+export class Placer implements Placing {
+  readonly #parts: PlacerParts
   readonly sealed: SealedSegment
   readonly address: Addressed
   readonly signal: AbortSignal
@@ -33,10 +42,10 @@ export class Placer {
   readonly #tries = new Map<PeerId, number>()
   #queue: PeerId[] = []
 
-  constructor(vault: OpenVault, sealed: SealedSegment, signal: AbortSignal) {
-    this.vault = vault
+  constructor(parts: PlacerParts, sealed: SealedSegment, signal: AbortSignal) {
+    this.#parts = parts
     this.sealed = sealed
-    this.address = addressOf(vault.state)
+    this.address = addressOf(parts.log.state)
     this.signal = signal
   }
 
@@ -45,8 +54,8 @@ export class Placer {
   }
 
   async place(): Promise<Receipt[]> {
-    const { roster, directory } = this.vault.session
-    const { settings } = this.vault.state
+    const { roster, directory } = this.#parts.session
+    const { settings } = this.#parts.log.state
     const { k, n } = settings
     const { id, size } = this.sealed.segment
     const needed = writeQuorum(settings)
@@ -70,7 +79,7 @@ export class Placer {
         continue
       }
       const coders = this.#queue.splice(0, n - this.#placed.size)
-      if (relays && coders.length > 1) await relayRound(this, coders)
+      if (relays && coders.length > 1) await relayRound(this, coders, this.#parts.session.random, this.#parts.warn)
       else await Promise.all(coders.map((peer) => this.combine(peer)))
       relays = false
     }
@@ -79,7 +88,7 @@ export class Placer {
       throw await roster.shortfall('storage peers needed took a piece', needed, reached, this.#failures)
     if (reached < n) {
       const lines = describeFailures(directory, this.#failures)
-      this.vault.warn([`data is stored on ${reached} of ${n} peers until repair finds more`, ...lines].join('\n'))
+      this.#parts.warn([`data is stored on ${reached} of ${n} peers until repair finds more`, ...lines].join('\n'))
     }
     return [...this.#placed.values()].sort((a, b) => a.point - b.point)
   }
@@ -99,7 +108,7 @@ export class Placer {
   }
 
   accept(peer: PeerId, receipt: Receipt | undefined): void {
-    if (receipt?.peer !== peer || !isReceipt(receipt, this.vault.id, this.sealed.segment, 0)) {
+    if (receipt?.peer !== peer || !isReceipt(receipt, this.address.vault, this.sealed.segment, 0)) {
       throw new DamagedError('it gave no valid receipt')
     }
     if (this.points.includes(receipt.point)) this.retry(peer)
@@ -119,7 +128,7 @@ export class Placer {
   }
 
   #send(peer: PeerId, point: number): Promise<Receipt | undefined> {
-    const { session } = this.vault
+    const { session } = this.#parts
     const { segment, hashes, shape } = this.sealed
     const starts = Array.from({ length: Math.ceil(shape.stripes / maxStripesPerCall) }, (_, i) => i * maxStripesPerCall)
     return session.roster.watch(peer, this.signal, async (signal) => {
@@ -143,7 +152,7 @@ export class Placer {
 
   /** A call that is waited for while its peer answers probes. */
   ask<Request, Reply>(peer: PeerId, method: Method<Request, Reply>, request: Request, timeoutMs = busyTimeoutMs) {
-    const { session } = this.vault
+    const { session } = this.#parts
     return session.roster.watch(peer, this.signal, (signal) =>
       call(session, peer, method, request, { signal, timeoutMs }),
     )
@@ -151,7 +160,7 @@ export class Placer {
 
   /** Has a peer collect the blocks and keep its own combination, and relay those for `relayTo`'s rows. */
   async combine(peer: PeerId, relayTo?: Holder[]): Promise<void> {
-    const { session, id } = this.vault
+    const { session } = this.#parts
     const { segment } = this.sealed
     const request = {
       ...this.address,
@@ -160,7 +169,7 @@ export class Placer {
       sources: [...this.#placed.values()].map(({ peer, point }) => ({ peer, point })),
       taken: [...this.points, ...(relayTo ?? []).map(({ point }) => point)],
       relayTo,
-      warrant: issueWarrant(session, id, segment.id, peer),
+      warrant: issueWarrant(session, this.address.vault, segment.id, peer),
     }
     try {
       const { receipt, failed } = await this.ask(peer, pieceMethods.combine, request, combineTimeoutMs)
@@ -178,7 +187,7 @@ export class Placer {
 
   /** One peer's complaint is no proof, so the writer reads the piece itself before it gives a holder up. */
   #stillServes({ peer, point }: Holder): Promise<boolean> {
-    const { session } = this.vault
+    const { session } = this.#parts
     const { segment, shape } = this.sealed
     const tryPiece = async (signal: AbortSignal) => {
       for (let firstStripe = 0; firstStripe < shape.stripes; firstStripe += maxStripesPerCall) {

@@ -2,14 +2,31 @@ import { predictRelayAnswer, RelayCheck } from '../../../crypto/audit/relay-chec
 import { equalBytes } from '../../../crypto/bytes.ts'
 import { DamagedError, kindOf, present } from '../../../crypto/errors.ts'
 import type { PeerId } from '../../../crypto/ids.ts'
-import type { Holder } from '../../../protocol/log/entry.ts'
+import type { Random } from '../../../crypto/random.ts'
+import type { Method } from '../../../network/rpc.ts'
+import type { Holder, Receipt } from '../../../protocol/log/entry.ts'
+import type { Addressed } from '../../../protocol/log/protocol.ts'
 import { blocksAt, isSignedPart, partDigest } from '../../../protocol/pieces/coding.ts'
 import { pieceMethods, type RelayedPart } from '../../../protocol/pieces/protocol.ts'
-import type { Placer } from './placer.ts'
+import type { Warn } from '../naming.ts'
+import type { SealedSegment } from './sealed-segment.ts'
 
 const maxDraws = 16
 
-async function drawRows(placer: Placer, peers: readonly PeerId[], relay: PeerId): Promise<Holder[]> {
+/** A segment that is being placed, as a round of relayed coding sees it. */
+export interface Placing {
+  readonly sealed: SealedSegment
+  readonly address: Addressed
+  /** The rows that have a holder. */
+  readonly points: number[]
+  ask<Request, Reply>(peer: PeerId, method: Method<Request, Reply>, request: Request): Promise<Reply>
+  combine(peer: PeerId, relayTo: Holder[]): Promise<void>
+  accept(peer: PeerId, receipt: Receipt | undefined): void
+  retry(peer: PeerId): void
+  fail(peer: PeerId, error: unknown): void
+}
+
+async function drawRows(placer: Placing, peers: readonly PeerId[], relay: PeerId): Promise<Holder[]> {
   const drawn: Holder[] = []
   const taken = () => [...placer.points, ...drawn.map(({ point }) => point)]
   const draw = async (peer: PeerId) => {
@@ -26,14 +43,14 @@ async function drawRows(placer: Placer, peers: readonly PeerId[], relay: PeerId)
 
 /** Whether the relay signed blocks that are not the right combination. */
 function provesRelayWrong(
-  { vault, sealed }: Placer,
+  { address, sealed }: Placing,
   relay: PeerId,
   point: number,
   parts: readonly RelayedPart[],
 ): boolean {
   return parts.some((part) => {
     const stripes = sealed.stripes(part.firstStripe, part.stripes)
-    if (stripes.length === 0 || !isSignedPart(relay, { vault: vault.id, segment: sealed.segment.id, point }, part))
+    if (stripes.length === 0 || !isSignedPart(relay, { vault: address.vault, segment: sealed.segment.id, point }, part))
       return false
     return !equalBytes(part.digest, partDigest(present(blocksAt([point], stripes)[0])))
   })
@@ -43,15 +60,19 @@ function provesRelayWrong(
  * Relayed coding: the first of the coders combines for the rows that the others drew. The writer then checks each
  * relayed piece, and a peer whose piece fails or never came collects the blocks itself.
  */
-export async function relayRound(placer: Placer, [first, ...others]: readonly PeerId[]): Promise<void> {
-  const { vault, sealed } = placer
-  const { session } = vault
+export async function relayRound(
+  placer: Placing,
+  [first, ...others]: readonly PeerId[],
+  random: Random,
+  warn: Warn,
+): Promise<void> {
+  const { address, sealed } = placer
   const relay = present(first)
   const targets = await drawRows(placer, others, relay)
   await placer.combine(relay, targets)
 
-  const seed = session.random(32)
-  const request = { vault: vault.id, segment: sealed.segment.id, seed }
+  const seed = random(32)
+  const request = { vault: address.vault, segment: sealed.segment.id, seed }
   const settled = Promise.allSettled(targets.map(({ peer }) => placer.ask(peer, pieceMethods.check, request)))
   const check = new RelayCheck(seed, sealed.shape, sealed.shape.k)
   for (const [index, stripe] of sealed.stripes().entries()) check.add(index, stripe)
@@ -69,7 +90,7 @@ export async function relayRound(placer: Placer, [first, ...others]: readonly Pe
         relayLied = true
         placer.retry(peer)
       } else {
-        vault.warn('holds a wrong piece, and cannot show that it was sent one', peer)
+        warn('holds a wrong piece, and cannot show that it was sent one', peer)
         throw new DamagedError('its piece failed the check')
       }
     } catch (error) {
@@ -78,6 +99,6 @@ export async function relayRound(placer: Placer, [first, ...others]: readonly Pe
     }
   }
   if (!relayLied) return
-  vault.warn('relayed a wrong piece, and signed it', relay)
+  warn('relayed a wrong piece, and signed it', relay)
   placer.fail(relay, new DamagedError('it relayed a wrong piece'))
 }

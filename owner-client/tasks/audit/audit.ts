@@ -7,9 +7,11 @@ import type { Verifier } from '../../../protocol/audit/verifier.ts'
 import type { MemberRole } from '../../../protocol/log/state.ts'
 import { repair } from '../../../protocol/repair/repair.ts'
 import { type Tidied, tidy } from '../../../protocol/repair/tidy.ts'
-import { asVerifier } from '../../device/audit-books.ts'
 import type { OpenVault } from '../../open-vault.ts'
 import { versionOf } from '../../parts/catalog/catalog.ts'
+import { asVerifier } from './verifier.ts'
+
+type Parts = Pick<OpenVault, 'id' | 'session' | 'log' | 'catalog' | 'warn' | 'rights' | 'replica'>
 
 /** A segment's piece, or with `segment` null the codeword of an epoch. */
 export interface Part {
@@ -48,26 +50,27 @@ export const partOf = (subject: Subject): Part =>
   typeof subject === 'number' ? { segment: null, epoch: subject } : { segment: subject }
 
 /** Audits and repair need no key, so they go on when too few key servers or codewords are left to read the names. */
-export async function syncForUpkeep(vault: OpenVault, act: string, ...roles: MemberRole[]) {
+export async function syncForUpkeep(vault: Parts, act: string, ...roles: MemberRole[]) {
   const state = await vault.log.sync()
-  if (state.removal?.purged) await vault.sync()
-  vault.require(act, ...roles)
+  if (state.removal?.purged) await vault.replica.sync()
+  vault.rights.require(act, ...roles)
   return state
 }
 
-async function examine(vault: OpenVault, verifier: Verifier, { full, onTotal, onProgress }: AuditOptions) {
-  const { session, state, id } = vault
+async function examine(vault: Parts, verifier: Verifier, { full, onTotal, onProgress }: AuditOptions) {
+  const { session, id } = vault
+  const { state } = vault.log
   const segments = [...session.ledger.placements(id)]
   const roll = await callRoll(session, state, holdersOf(state, segments), verifier.signal)
   noteRoll(verifier, roll)
   verifier.tokens.forget(id, (segment) => session.ledger.segment(id, segment)?.status === 'gone')
   // Holders show codewords to the owner, the auditor and the key servers alone.
-  const epochs = vault.role === 'owner' ? state.epochs : []
+  const epochs = vault.rights.role === 'owner' ? state.epochs : []
   const sizes = new Map<Subject, number>(segments.map(({ id, size }) => [id, size]))
   onTotal?.(segments.reduce((sum, { size }) => sum + size, 0))
   const onAudited = (subject: Subject) => onProgress?.(sizes.get(subject) ?? 0)
   const result = await audit(verifier, { roll, segments, epochs, whole: full, onAudited })
-  if (result.unreadable.length > 0) await vault.readEntries().catch(() => {})
+  if (result.unreadable.length > 0) await vault.replica.readEntries().catch(() => {})
   const unreadable = result.unreadable.map((subject) => {
     const users = typeof subject === 'string' ? vault.catalog.usersOf(subject) : []
     return { ...partOf(subject), paths: [...new Set(users.map((row) => versionOf(row).path))].sort() }
@@ -76,7 +79,7 @@ async function examine(vault: OpenVault, verifier: Verifier, { full, onTotal, on
 }
 
 /** Challenges every holder of every segment, with this device's own tokens. It needs no auditor. */
-export async function auditVault(vault: OpenVault, options: AuditOptions = {}): Promise<AuditReport> {
+export async function auditVault(vault: Parts, options: AuditOptions = {}): Promise<AuditReport> {
   await syncForUpkeep(vault, 'audit', 'owner', 'writer', 'reader')
   return asVerifier(vault, options.signal, async (verifier) => {
     const { result, unreadable, unanswered } = await examine(vault, verifier, options)
@@ -90,7 +93,7 @@ export async function auditVault(vault: OpenVault, options: AuditOptions = {}): 
 }
 
 /** Audits, and then rebuilds what failed and what lies on peers that do not answer, without waiting for them. */
-export async function repairVault(vault: OpenVault, options: AuditOptions = {}): Promise<RepairReport> {
+export async function repairVault(vault: Parts, options: AuditOptions = {}): Promise<RepairReport> {
   await syncForUpkeep(vault, 'repair', 'owner')
   return asVerifier(vault, options.signal, async (verifier) => {
     const { roll, unreadable, unanswered } = await examine(vault, verifier, options)
@@ -113,7 +116,7 @@ export async function repairVault(vault: OpenVault, options: AuditOptions = {}):
  * Does as the owner what the auditor does unprompted: voids the uploads, logged or not, whose lease ran out, lets go of
  * what interrupted repairs left, and purges the vault if it was removed and is due. The peers are told at once.
  */
-export async function voidAbandoned(vault: OpenVault, signal?: AbortSignal): Promise<Tidied> {
+export async function voidAbandoned(vault: Parts, signal?: AbortSignal): Promise<Tidied> {
   const { session, log } = vault
   const state = await syncForUpkeep(vault, 'void uploads', 'owner')
   const peers = (await session.directory.survey(signal)).filter(

@@ -13,6 +13,8 @@ import { ownHistory } from '../../device/audit-books.ts'
 import type { OpenVault } from '../../open-vault.ts'
 import { type Part, partOf, syncForUpkeep } from './audit.ts'
 
+type Parts = Pick<OpenVault, 'id' | 'session' | 'log' | 'catalog' | 'naming' | 'warn' | 'rights' | 'replica'>
+
 export interface HolderStatus {
   peer: PeerId
   name: string
@@ -81,8 +83,8 @@ function zonesSurvived(zones: readonly string[], k: number): number {
   )
 }
 
-function redundancyOf(vault: OpenVault, placements: readonly Placement[], roll: Roll, findings: readonly Finding[]) {
-  const { settings, epochs } = vault.state
+function redundancyOf(vault: Parts, placements: readonly Placement[], roll: Roll, findings: readonly Finding[]) {
+  const { settings, epochs } = vault.log.state
   const { k, n } = settings
   const failed = new Set(findings.map(({ subject, peer }) => `${subject}/${peer}`))
   const zoneOf = (peer: PeerId) => vault.session.directory.known(peer)?.zone ?? peer
@@ -146,11 +148,11 @@ function merge(histories: Record<'auditor' | 'device', History | undefined>) {
   return { audits, findings, repairs: repairs.map(({ subject, ...repair }) => ({ ...partOf(subject), ...repair })) }
 }
 
-function holderStatuses(vault: OpenVault, placements: Placement[], roll: Roll, findings: Finding[], audits: Audits) {
+function holderStatuses(vault: Parts, placements: Placement[], roll: Roll, findings: Finding[], audits: Audits) {
   const { directory } = vault.session
   const pieces = placements.flatMap((segment) => segment.holders.map(({ peer }) => ({ peer, segment })))
   const piecesOf = Map.groupBy(pieces, ({ peer }) => peer)
-  const statuses = [...holdersOf(vault.state, placements)].map((peer): HolderStatus => {
+  const statuses = [...holdersOf(vault.log.state, placements)].map((peer): HolderStatus => {
     const known = directory.known(peer)
     const own = piecesOf.get(peer) ?? []
     const holdings = roll.present.get(peer)
@@ -200,7 +202,7 @@ function warningsFor(
 
 /** A vault's health from a roll call of its peers and from past audits. It spends no token and reads no piece. */
 export async function vaultStatus(
-  vault: OpenVault,
+  vault: Parts,
   { softwareTpms = false, signal }: StatusOptions = {},
 ): Promise<VaultStatus> {
   const { session, log } = vault
@@ -217,7 +219,7 @@ export async function vaultStatus(
     ),
     gather(auditors, (peer) => call(session, peer, auditorMethods.history, addressOf(state), { signal })),
   ])
-  const merged = merge({ auditor: told.replies[0]?.value, device: ownHistory(vault) })
+  const merged = merge({ auditor: told.replies[0]?.value, device: ownHistory(session, vault.id) })
   const findings = [...merged.findings, ...confessions(roll)].filter(
     ({ subject, peer, flaw }) => flaw !== 'untagged' && holds(log, subject, peer),
   )
@@ -235,7 +237,7 @@ export async function vaultStatus(
   const { health, redundancy } = redundancyOf(vault, placements, roll, findings)
   const status = {
     id: vault.id,
-    name: vault.name,
+    name: vault.naming.name,
     health: spareServers < 0 ? 'unreadable' : health,
     redundancy,
     space: {
@@ -250,5 +252,5 @@ export async function vaultStatus(
     softwareTpms,
   }
   const withoutShare = answering.failures.filter(({ error }) => kindOf(error) === 'not-found').map(({ peer }) => peer)
-  return { ...status, warnings: warningsFor(vault.argument, status, withoutShare) }
+  return { ...status, warnings: warningsFor(vault.naming.argument, status, withoutShare) }
 }

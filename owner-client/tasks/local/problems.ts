@@ -9,8 +9,10 @@ export interface Problem {
 }
 
 export interface LocalOptions extends TransferOptions {
-  /** Called first, with the number of bytes to come if that is known. */
-  onTotal?: ((bytes: number | undefined) => void) | undefined
+  /** Called first, with the number of bytes to come if that is known, and of files where they are counted. */
+  onTotal?: ((bytes: number | undefined, files?: number) => void) | undefined
+  /** Called each time that a file has been dealt with, even if it had to be left out. */
+  onFile?: (() => void) | undefined
 }
 
 /** A failure of one local file. It says nothing about the others, or about the network. */
@@ -24,4 +26,12 @@ export function reasonOf(error: unknown): string {
 
 export function local(error: unknown): never {
   throw error instanceof LocalFileError ? error : new LocalFileError(reasonOf(error), { cause: error })
+}
+
+/** Tells `onTotal` of the sizes of the files to come. */
+export function announceTotal({ onTotal }: LocalOptions, sizes: () => Iterable<number>): void {
+  if (!onTotal) return
+  let [bytes, files] = [0, 0]
+  for (const size of sizes()) [bytes, files] = [bytes + size, files + 1]
+  onTotal(bytes, files)
 }

@@ -19,15 +19,17 @@ import { InvalidError, NotFoundError, systemCodeOf } from '../../../crypto/error
 import { encodeRecord } from '../../../crypto/record.ts'
 import { formatSize } from '../../../platform/quantities.ts'
 import { maxFileBytes } from '../../../protocol/limits.ts'
-import { commitPlan, StaleContentError } from '../../files/commit.ts'
+import { StaleContentError } from '../../files/merger.ts'
 import { maxExtentsPerEntry, maxFilesPerEntry } from '../../files/trees.ts'
-import { Upload } from '../../files/upload.ts'
+import type { Upload } from '../../files/upload.ts'
 import { meet } from '../../files/writes.ts'
 import type { OpenVault } from '../../open-vault.ts'
 import type { FileChange, StoredFile } from '../../parts/catalog/changes.ts'
 import { sizeOf } from '../../parts/content.ts'
 import { checkPath, flawInPath, folderPrefix } from '../../parts/paths.ts'
-import { LocalFileError, type LocalOptions, local, type Problem, reasonOf } from './problems.ts'
+import { announceTotal, LocalFileError, type LocalOptions, local, type Problem, reasonOf } from './problems.ts'
+
+type Parts = Pick<OpenVault, 'catalog' | 'rights' | 'replica' | 'committer' | 'startUpload'>
 
 const readBytes = 2 ** 20
 /** Small files are read with blocking calls, which are several times cheaper. The network gets a turn this often. */
@@ -100,7 +102,7 @@ function readSmall({ source, stats }: Found): Uint8Array {
   }
 }
 
-/** Reads into two buffers in turn, one ahead. A chunk is valid until the next is asked for. */
+/** Reads into two buffers in turn, one ahead. A slice is valid until the next is asked for. */
 async function* readLarge({ source, stats }: Found, flags: number): AsyncGenerator<Uint8Array> {
   await using handle = await open(source, flags).catch(local)
   const buffers = [Buffer.allocUnsafeSlow(readBytes), Buffer.allocUnsafeSlow(readBytes)] as const
@@ -150,14 +152,14 @@ async function describe(
 }
 
 async function putFile(
-  vault: OpenVault,
+  vault: Parts,
   found: Found,
   options: LocalOptions & { ifVersion?: number | undefined },
 ): Promise<PutReport> {
   const { path } = found
   meet(checkPath(path), vault.catalog.current(path), options)
-  options.onTotal?.(found.stats.isFile() ? found.stats.size : undefined)
-  using upload = new Upload(vault, options.signal)
+  options.onTotal?.(found.stats.isFile() ? found.stats.size : undefined, 1)
+  using upload = vault.startUpload(options.signal)
   const file = await describe(upload, found, true, options).catch((error: unknown) => {
     throw error instanceof LocalFileError ? new InvalidError(`cannot store ${found.source}: ${error.message}`) : error
   })
@@ -166,27 +168,27 @@ async function putFile(
     meet(path, current(path), options)
     return [{ path, file }]
   }
-  const version = await commitPlan(vault, upload, plan, options.signal)
+  const version = await vault.committer.commit(upload.shipment, plan, options.signal)
+  options.onFile?.()
   return { path, version, files: 1, bytes: sizeOf(file.content), sentBytes: upload.sentBytes, problems: [] }
 }
 
-async function putFolder(vault: OpenVault, root: Found, options: LocalOptions): Promise<PutReport> {
+async function putFolder(vault: Parts, root: Found, options: LocalOptions): Promise<PutReport> {
   const report: PutReport = { path: root.path, version: undefined, files: 0, bytes: 0, sentBytes: 0, problems: [] }
-  if (options.onTotal) {
-    options.onTotal(
-      walk(root.source, root.path, []).reduce((sum, { stats }) => sum + (stats.isFile() ? stats.size : 0), 0),
-    )
-  }
-  using upload = new Upload(vault, options.signal)
+  announceTotal(options, () =>
+    walk(root.source, root.path, [])
+      .filter(({ stats }) => !stats.isDirectory())
+      .map(({ stats }) => (stats.isFile() ? stats.size : 0)),
+  )
+  using upload = vault.startUpload(options.signal)
   let batch: Required<FileChange>[] = []
   let extents = 0
   const commit = async () => {
     await upload.finish()
     const isNew = (before: StoredFile | undefined, file: StoredFile | undefined) =>
       !before || !equalBytes(encodeRecord(before), encodeRecord(file))
-    await commitPlan(
-      vault,
-      upload,
+    await vault.committer.commit(
+      upload.shipment,
       (current) => batch.filter(({ path, file }) => isNew(current(path)?.file, file)),
       options.signal,
     )
@@ -209,6 +211,7 @@ async function putFolder(vault: OpenVault, root: Found, options: LocalOptions): 
       if (!(error instanceof LocalFileError)) throw error
       report.problems.push({ path: found.source, reason: error.message })
     }
+    if (!found.stats.isDirectory()) options.onFile?.()
     if (batch.length >= maxFilesPerEntry || extents >= maxExtentsPerEntry) await commit()
     if (batch.length % filesPerTurn === 0) await setImmediate()
   }
@@ -218,7 +221,7 @@ async function putFolder(vault: OpenVault, root: Found, options: LocalOptions): 
 
 /** Stores a local file at `path`, or in it if it ends in `/`, or a local folder's contents under it. */
 export async function putLocal(
-  vault: OpenVault,
+  vault: Parts,
   source: string,
   path: string,
   options: LocalOptions & { ifVersion?: number | undefined } = {},
@@ -228,8 +231,8 @@ export async function putLocal(
       if (systemCodeOf(error) === 'ENOENT') throw new NotFoundError(`there is no file or folder ${source}`)
       throw new InvalidError(`cannot store ${source}: ${reasonOf(error)}`)
     })
-    await vault.sync()
-    vault.require('write', 'owner', 'writer')
+    await vault.replica.sync()
+    vault.rights.require('write', 'owner', 'writer')
     if (!stats.isDirectory()) {
       const stored = putFile(
         vault,

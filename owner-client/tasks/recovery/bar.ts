@@ -6,22 +6,23 @@ import { maxViewAgeMs } from '../../../protocol/limits.ts'
 import { barRecord } from '../../../protocol/log/entry.ts'
 import { isBarred, roleOfUser } from '../../../protocol/log/state.ts'
 import { describeFailures, type Failure } from '../../../protocol/quorum.ts'
-import type { Client } from '../../client.ts'
-import { distrustCheckpoint } from '../../files/start-over.ts'
+import type { Session } from '../../device/session.ts'
 import type { OpenVault } from '../../open-vault.ts'
 import { announce } from '../announce.ts'
 import { listEveryVault, unaccountedFor } from './every-vault.ts'
 
+type Parts = Pick<OpenVault, 'session' | 'log' | 'naming' | 'rights' | 'replica'>
+
 const vaultsBarredAtOnce = 8
 
 /** Returns the storage peers that could not be told, or undefined if the user has no part in the vault any more. */
-async function barIn(vault: OpenVault, bar: Signed): Promise<Failure[] | undefined> {
+async function barIn(vault: Parts, bar: Signed): Promise<Failure[] | undefined> {
   const { user, generation } = barRecord.peek(bar)
-  await distrustCheckpoint(vault)
+  await vault.replica.distrustCheckpoint()
   const state = await vault.log.sync()
   if (state.removal?.purged || !roleOfUser(state, user)) return undefined
   await vault.log.append((current) => {
-    vault.require('bar devices', 'owner', 'writer', 'reader')
+    vault.rights.require('bar devices', 'owner', 'writer', 'reader')
     const isDone = isBarred(current, { ...vault.session.device, generation: generation - 1 })
     return isDone ? undefined : { actions: [{ type: 'bar', bar }] }
   })
@@ -32,17 +33,16 @@ async function barIn(vault: OpenVault, bar: Signed): Promise<Failure[] | undefin
  * Logs the bar in every vault that the user owns or is a member of, removed ones too, which closes their epochs.
  * Returns those vaults. If any was missed it throws, after doing all the others.
  */
-export async function barInEveryVault(client: Client, bar: Signed): Promise<VaultId[]> {
-  const { session } = client
+export async function barInEveryVault(session: Session, open: (id: VaultId) => Parts, bar: Signed): Promise<VaultId[]> {
   const listing = await listEveryVault(session)
   const barred: VaultId[] = []
   const errors = new Map<VaultId, StrewError>()
   const untold = new Map<PeerId, Failure>()
   const visit = async (id: VaultId, hints: PeerId[]) => {
-    const { open } = client.byId(id)
-    open.log.hints = hints
+    const vault = open(id)
+    vault.log.hints = hints
     try {
-      const failures = await barIn(open, bar)
+      const failures = await barIn(vault, bar)
       if (failures) barred.push(id)
       for (const failure of failures ?? []) untold.set(failure.peer, failure)
     } catch (error) {
@@ -69,7 +69,7 @@ export async function barInEveryVault(client: Client, bar: Signed): Promise<Vaul
   for (const lines of [slow, isDone ? silent : []]) if (lines.length > 0) session.warn({ message: lines.join('\n') })
   if (isDone) return barred.sort()
   const missed = [
-    ...[...errors].flatMap(([id, error]) => `vault ${client.byId(id).open.name}: ${error.message}`.split('\n')),
+    ...[...errors].flatMap(([id, error]) => `vault ${open(id).naming.name}: ${error.message}`.split('\n')),
     ...describe('key servers that did not answer have kept a vault of yours that no other lists:', unaccounted),
   ]
   const lines = [

@@ -1,12 +1,11 @@
 import { equalBytes } from '../../../crypto/bytes.ts'
 import { messageOf } from '../../../crypto/errors.ts'
-import type { PeerId } from '../../../crypto/ids.ts'
+import type { PeerId, UserId } from '../../../crypto/ids.ts'
 import { call } from '../../../network/rpc.ts'
-import { gather } from '../../../protocol/quorum.ts'
+import { gather, nameOf } from '../../../protocol/quorum.ts'
 import { escrowMethods } from '../../../protocol/recovery/protocol.ts'
 import { escrowCard, escrowKeyOf } from '../../../protocol/recovery/records.ts'
-import type { Client } from '../../client.ts'
-import { nameLiars, newestOf, openRecordsOf } from './account.ts'
+import { type Asker, nameLiars, newestOf, openRecordsOf } from './account.ts'
 import { canvass } from './canvass.ts'
 import type { EscrowInfo } from './set-escrow.ts'
 
@@ -19,9 +18,7 @@ export interface EscrowStatus extends EscrowInfo {
   warning: string | undefined
 }
 
-/** Undefined for a user with no escrow. It makes no guess. */
-export async function escrowStatus(client: Client): Promise<EscrowStatus | undefined> {
-  const { session, user } = client
+export async function askAboutEscrow(session: Asker, user: UserId): Promise<EscrowStatus | undefined> {
   const ask = async (server: PeerId) => {
     const reply = await call(session, server, escrowMethods.status, {})
     return { ...reply, records: openRecordsOf(user, reply.records) }
@@ -50,7 +47,7 @@ export async function escrowStatus(client: Client): Promise<EscrowStatus | undef
   const { name, servers } = card
   const threshold = card.commitments.length
   const left = servers.length - lost.length
-  const names = lost.map(({ peer }) => client.nameOf(peer)).sort()
+  const names = lost.map(({ peer }) => nameOf(session.directory, peer)).sort()
   const warning =
     `the escrow "${name}" has lost the key server${names.length > 1 ? 's' : ''} ${names.join(', ')}: it needs ` +
     `${threshold} and has ${left}${left < threshold ? ', so it cannot be opened' : ''}. Move it with \`strew recovery set\`.`

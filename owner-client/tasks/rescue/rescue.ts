@@ -7,18 +7,20 @@ import { wakeAuditor } from '../../../protocol/audit/protocol.ts'
 import type { Action } from '../../../protocol/log/entry.ts'
 import { isBarred, keepMsAt, latestEpochNumber, roleOfUser, type VaultState } from '../../../protocol/log/state.ts'
 import type { Session } from '../../device/session.ts'
-import { isCheckpointDue, writeCheckpoint } from '../../files/checkpoints.ts'
-import { distrustCheckpoint } from '../../files/start-over.ts'
 import type { OpenVault } from '../../open-vault.ts'
 import { listVersions } from '../../parts/catalog/listing.ts'
 import type { EarlierKeys } from '../../parts/keys/keyring.ts'
-import { prepareEpoch } from '../../parts/keys/new-epoch.ts'
 import { announce } from '../announce.ts'
 import { firstDelegation } from '../audit/delegate.ts'
 import type { Member } from '../members.ts'
 import { correctStatuses } from '../upkeep/release.ts'
 import { dealAfter } from '../upkeep/reshare.ts'
 import { type Found, findSpoiled } from './find.ts'
+
+type Parts = Pick<
+  OpenVault,
+  'id' | 'session' | 'log' | 'catalog' | 'rights' | 'keyring' | 'epochs' | 'replica' | 'checkpoints'
+>
 
 export interface RescueOptions {
   recoveryCode: string
@@ -89,13 +91,7 @@ function demotions(earlier: VaultState, { members }: VaultState): Action[] {
 }
 
 /** One entry sets the thief's writes aside, and opens an epoch with the true earlier keys under a fresh threshold key. */
-async function logRescue(
-  vault: OpenVault,
-  found: Found,
-  verdict: Verdict,
-  approver: SigningKey,
-  options: RescueOptions,
-) {
+async function logRescue(vault: Parts, found: Found, verdict: Verdict, approver: SigningKey, options: RescueOptions) {
   const { chronicle, hints } = found
   const { earlier, users, spares } = verdict
   const { threshold, signal } = options
@@ -104,7 +100,7 @@ async function logRescue(
   for (let logged = false; !logged; ) {
     const state = await vault.log.sync()
     await chronicle.read(hints, signal)
-    const { action } = await prepareEpoch(vault, state, committee, await keysToCarry(found, verdict, signal))
+    const { action } = await vault.epochs.prepare(state, committee, await keysToCarry(found, verdict, signal))
     const spared = [...chronicle.writes.values()].map(({ device }) => device).filter(spares)
     const devices = [...new Set(spared.flatMap(({ user, device }) => (user === state.owner ? device : [])))]
     const propose = (now: VaultState, timeMs: number) => {
@@ -123,8 +119,9 @@ async function logRescue(
   }
 }
 
-async function countLost(vault: OpenVault): Promise<number> {
-  const { catalog, session, state } = vault
+async function countLost(vault: Parts): Promise<number> {
+  const { catalog, session } = vault
+  const { state } = vault.log
   const nowMs = session.clock.now()
   const readable = new Set<string>()
   for (const { id, epoch } of session.ledger.placements(vault.id)) if (await vault.keyring.find(epoch)) readable.add(id)
@@ -140,7 +137,7 @@ async function countLost(vault: OpenVault): Promise<number> {
 /** It frees and erases nothing, so it can be run again from another entry. */
 export async function rescueVault(
   session: Session,
-  open: (id: VaultId) => OpenVault,
+  open: (id: VaultId) => Parts,
   label: string,
   options: RescueOptions,
 ): Promise<RescueReport> {
@@ -158,17 +155,17 @@ export async function rescueVault(
   const { earlier, spares } = verdict
   const vault = open(chronicle.state.id)
   vault.log.hints = [...new Set([...found.hints, ...chronicle.state.committee.servers])]
-  await distrustCheckpoint(vault)
+  await vault.replica.distrustCheckpoint()
   await vault.log.sync()
-  await vault.turns.take('epoch', () => logRescue(vault, found, verdict, rootKey, options))
-  await Promise.all([announce(vault), wakeAuditor(session, vault.state, signal)])
+  await vault.epochs.alone(() => logRescue(vault, found, verdict, rootKey, options))
+  await Promise.all([announce(vault), wakeAuditor(session, vault.log.state, signal)])
 
-  await vault.sync()
-  if (vault.catalog.profile.snapshot || isCheckpointDue(vault)) await writeCheckpoint(vault, signal)
+  await vault.replica.sync()
+  if (vault.catalog.profile.snapshot || vault.checkpoints.isDue) await vault.checkpoints.write(signal)
   await correctStatuses(vault, signal)
   await vault.log.publish()
 
-  const { state } = vault
+  const { state } = vault.log
   const dropped = [...chronicle.writes.values()].map(({ device }) => device).filter((device) => !spares(device))
   const undone = [...Map.groupBy(dropped, ({ device }) => device)].map(([device, entries]) => {
     const first = present(entries[0])

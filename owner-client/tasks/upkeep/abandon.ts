@@ -2,13 +2,15 @@ import { InvalidError, StrewError } from '../../../crypto/errors.ts'
 import type { OpenVault } from '../../open-vault.ts'
 import { type Approval, approverOf } from './approval.ts'
 
+type Parts = Pick<OpenVault, 'log' | 'rights' | 'keyring'>
+
 /**
  * A writer and storage peers who help them can open an epoch whose codewords never give its key. That looks the same as
  * holders who are away, so every member waits for it. Only the owner can decide that the wait is over.
  */
-export async function abandonEpoch(vault: OpenVault, epoch: number, approval: Approval): Promise<void> {
+export async function abandonEpoch(vault: Parts, epoch: number, approval: Approval): Promise<void> {
   await vault.log.sync()
-  vault.require('give up an epoch', 'owner')
+  vault.rights.require('give up an epoch', 'owner')
   const approver = await approverOf(vault, approval)
   if (!approver) throw new InvalidError('giving up an epoch needs the recovery code')
   const key = await vault.keyring.find(epoch).catch((error: unknown) => {

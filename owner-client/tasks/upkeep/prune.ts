@@ -1,6 +1,4 @@
 import { keepMsAt } from '../../../protocol/log/state.ts'
-import { isCheckpointDue, writeCheckpoint } from '../../files/checkpoints.ts'
-import { writeEntry } from '../../files/commit.ts'
 import type { OpenVault } from '../../open-vault.ts'
 import { sizeOf } from '../../parts/content.ts'
 import { voidAbandoned } from '../audit/audit.ts'
@@ -8,6 +6,21 @@ import type { LocalOptions } from '../local/problems.ts'
 import { type Approval, approverOf } from './approval.ts'
 import { type Released, releaseUnused } from './release.ts'
 import { relocate, usedRanges } from './relocate.ts'
+
+type Parts = Pick<
+  OpenVault,
+  | 'id'
+  | 'session'
+  | 'log'
+  | 'catalog'
+  | 'warn'
+  | 'rights'
+  | 'downloader'
+  | 'replica'
+  | 'committer'
+  | 'startUpload'
+  | 'checkpoints'
+>
 
 const leastForgotten = 1000
 
@@ -18,9 +31,9 @@ export interface PruneReport extends Released {
   repackedBytes: number
 }
 
-async function forgetOldVersions(vault: OpenVault, signal?: AbortSignal): Promise<number> {
+async function forgetOldVersions(vault: Parts, signal?: AbortSignal): Promise<number> {
   let expired = 0
-  await writeEntry(vault, undefined, signal, (state, timeMs) => {
+  await vault.committer.writeEntry(undefined, signal, (state, timeMs) => {
     expired = vault.catalog.countEndedBy(timeMs - keepMsAt(state, timeMs))
     return expired > 0 ? { actions: [], changes: { expire: true } } : undefined
   })
@@ -28,10 +41,10 @@ async function forgetOldVersions(vault: OpenVault, signal?: AbortSignal): Promis
 }
 
 /** Forgets the versions that are past the vault's `keep`, repacks what is mostly dead, and frees the rest. */
-export async function prune(vault: OpenVault, options: Approval & LocalOptions): Promise<PruneReport> {
+export async function prune(vault: Parts, options: Approval & LocalOptions): Promise<PruneReport> {
   const { signal } = options
-  await vault.sync()
-  vault.require('prune', 'owner')
+  await vault.replica.sync()
+  vault.rights.require('prune', 'owner')
   const approver = await approverOf(vault, options)
   const versions = await forgetOldVersions(vault, signal)
   // Free first: on peers that are full, that makes the room which repacking needs.
@@ -39,15 +52,15 @@ export async function prune(vault: OpenVault, options: Approval & LocalOptions):
   await voidAbandoned(vault, signal)
 
   const sparse = [...usedRanges(vault.catalog)]
-    .filter(([id, ranges]) => 2 * sizeOf(ranges) < (vault.session.ledger.placement(vault.id, id)?.size ?? 0))
+    .filter(([id, ranges]) => 2 * sizeOf(ranges) < (vault.log.placement(id)?.size ?? 0))
     .map(([, ranges]) => ranges)
   const repackedBytes = sizeOf(sparse.flat())
   // A new device would otherwise load, or replay, the versions that were just forgotten.
-  const isStale = isCheckpointDue(vault) || versions >= Math.max(leastForgotten, vault.catalog.fileCount / 4)
+  const isStale = vault.checkpoints.isDue || versions >= Math.max(leastForgotten, vault.catalog.fileCount / 4)
   if (sparse.length === 0 && !isStale) return { versions, repackedBytes, ...first }
   options.onTotal?.(repackedBytes)
   await relocate(vault, sparse, options)
-  if (isStale) await writeCheckpoint(vault, signal)
+  if (isStale) await vault.checkpoints.write(signal)
   const second = await releaseUnused(vault, approver, signal)
   return { versions, repackedBytes, ...second, freedBytes: first.freedBytes + second.freedBytes }
 }

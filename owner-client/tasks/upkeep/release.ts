@@ -8,6 +8,8 @@ import type { OpenVault } from '../../open-vault.ts'
 import { segmentsOf } from '../../parts/content.ts'
 import { announce, holdersOf } from '../announce.ts'
 
+type Parts = Pick<OpenVault, 'id' | 'session' | 'log' | 'catalog' | 'replica'>
+
 const maxSegmentsPerEntry = 50_000
 /** A release that falls due this soon is waited for, instead of being left to the next prune. */
 const maxWaitMs = 10_000
@@ -22,7 +24,7 @@ export interface Released {
 }
 
 /** What to do with each segment, from the catalog as it stands just before the entry. */
-function survey(vault: OpenVault, state: VaultState, timeMs: number, approved: boolean) {
+function survey(vault: Parts, state: VaultState, timeMs: number, approved: boolean) {
   const { catalog, session } = vault
   const snapshot = new Set(segmentsOf(catalog.profile.snapshot ?? []))
   const ids = {
@@ -73,9 +75,9 @@ function survey(vault: OpenVault, state: VaultState, timeMs: number, approved: b
 }
 
 /** Brings each segment's status in line with the catalog, and gives up none. */
-export async function correctStatuses(vault: OpenVault, signal?: AbortSignal): Promise<void> {
+export async function correctStatuses(vault: Parts, signal?: AbortSignal): Promise<void> {
   const propose = async (state: VaultState, timeMs: number) => {
-    await vault.readEntries()
+    await vault.replica.readEntries()
     const actions = survey(vault, state, timeMs, false).actions.filter(
       ({ type }) => type === 'refer' || type === 'retire',
     )
@@ -89,7 +91,7 @@ export async function correctStatuses(vault: OpenVault, signal?: AbortSignal): P
  * one before it, so a writer who names a segment first keeps it, and one who comes later is told that it is gone.
  */
 export async function releaseUnused(
-  vault: OpenVault,
+  vault: Parts,
   approver: SigningKey | undefined,
   signal?: AbortSignal,
 ): Promise<Released> {
@@ -99,7 +101,7 @@ export async function releaseUnused(
   for (let waited = false; ; ) {
     let tally: Released = { freedBytes: 0, waitingBytes: 0, waitingUntilMs: undefined }
     const seq = await vault.log.append(async (state, timeMs) => {
-      await vault.readEntries()
+      await vault.replica.readEntries()
       const found = survey(vault, state, timeMs, approver !== undefined)
       tally = found.tally
       return found.actions.length > 0 ? { actions: found.actions, approver } : undefined

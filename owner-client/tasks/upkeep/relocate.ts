@@ -1,14 +1,14 @@
 import { present } from '../../../crypto/errors.ts'
 import type { SegmentId } from '../../../crypto/ids.ts'
-import { writeEntry } from '../../files/commit.ts'
-import { Upload } from '../../files/upload.ts'
 import type { TransferOptions } from '../../files/writes.ts'
 import type { OpenVault } from '../../open-vault.ts'
 import type { Catalog } from '../../parts/catalog/catalog.ts'
 import type { Relocation } from '../../parts/catalog/changes.ts'
 import { listVersions } from '../../parts/catalog/listing.ts'
 import { type Extent, segmentsOf, sizeOf } from '../../parts/content.ts'
-import { concatenated, Feed, readExtents } from '../../parts/segments/downloader.ts'
+import { concatenated, Feed } from '../../parts/segments/feed.ts'
+
+type Parts = Pick<OpenVault, 'downloader' | 'committer' | 'startUpload'>
 
 /** Each entry moves twice as much as the one before, up to a limit: an interruption then loses half the work at most. */
 const firstEntryBytes = 8 * 2 ** 20
@@ -38,9 +38,9 @@ export function usedRanges(catalog: Catalog): Map<SegmentId, Extent[]> {
   return used
 }
 
-async function moveGroup(vault: OpenVault, group: readonly Extent[][], { signal, onProgress }: TransferOptions) {
-  using upload = new Upload(vault, signal)
-  await using feed = new Feed(readExtents(vault, group.flat(), signal))
+async function moveGroup(vault: Parts, group: readonly Extent[][], { signal, onProgress }: TransferOptions) {
+  using upload = vault.startUpload(signal)
+  await using feed = new Feed(vault.downloader.read(group.flat(), signal))
   const moved: Relocation[] = []
   for (const extents of group) {
     const ranges: Relocation['ranges'] = []
@@ -51,10 +51,10 @@ async function moveGroup(vault: OpenVault, group: readonly Extent[][], { signal,
     moved.push({ from: present(extents[0]).segment, ranges })
   }
   await upload.finish()
-  await writeEntry(vault, upload, signal, () => {
+  await vault.committer.writeEntry(upload.shipment, signal, () => {
     const relocations = moved.map(({ from, ranges }) => ({
       from,
-      ranges: ranges.map(({ offset, to }) => ({ offset, to: present(upload.resolve([to])[0]) })),
+      ranges: ranges.map(({ offset, to }) => ({ offset, to: present(upload.shipment.resolve([to])[0]) })),
     }))
     const segments = segmentsOf(relocations.flatMap(({ ranges }) => ranges.map(({ to }) => to)))
     return { actions: [{ type: 'refer', segments }], changes: { relocations } }
@@ -65,11 +65,7 @@ async function moveGroup(vault: OpenVault, group: readonly Extent[][], { signal,
  * Copies ranges into new segments of the open epoch, and points every version at the copies. Each element holds one
  * segment's ranges. Versions keep their numbers, and a writer who names the old place meanwhile keeps it alive.
  */
-export async function relocate(
-  vault: OpenVault,
-  segments: readonly Extent[][],
-  options: TransferOptions,
-): Promise<void> {
+export async function relocate(vault: Parts, segments: readonly Extent[][], options: TransferOptions): Promise<void> {
   let group: Extent[][] = []
   let bytes = 0
   let ranges = 0

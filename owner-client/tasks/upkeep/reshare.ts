@@ -8,9 +8,10 @@ import { flawIn } from '../../../protocol/log/vault-rules.ts'
 import { nameOf } from '../../../protocol/quorum.ts'
 import type { OpenVault } from '../../open-vault.ts'
 import { dealToKeyServers } from '../../parts/keys/deal.ts'
-import { prepareEpoch } from '../../parts/keys/new-epoch.ts'
 import { announce } from '../announce.ts'
 import { type Approval, approverOf } from './approval.ts'
+
+type Parts = Pick<OpenVault, 'session' | 'log' | 'rights' | 'epochs' | 'replica'>
 
 /** With the recovery code the old shares are erased at once, and otherwise after the safety delay. */
 export interface ReshareOptions extends Approval {
@@ -20,11 +21,11 @@ export interface ReshareOptions extends Approval {
 }
 
 /** Deals a fresh threshold key to the servers of `old` that answer, and to others in place of the rest. */
-export async function dealAfter(vault: OpenVault, old: Committee, { replace = [], threshold }: ReshareOptions) {
+export async function dealAfter(vault: Parts, old: Committee, { replace = [], threshold }: ReshareOptions) {
   const { session } = vault
   const { t, m } = threshold ?? { t: old.commitments.length, m: old.servers.length }
   const inRange = Number.isInteger(t) && Number.isInteger(m) && m <= maxKeyServers
-  const flaw = inRange ? flawIn(vault.state.settings, t, m) : `a vault has at most ${maxKeyServers} key servers`
+  const flaw = inRange ? flawIn(vault.log.state.settings, t, m) : `a vault has at most ${maxKeyServers} key servers`
   if (flaw) throw new InvalidError(flaw)
 
   // Servers may have joined or failed since this device last looked.
@@ -35,7 +36,7 @@ export async function dealAfter(vault: OpenVault, old: Committee, { replace = []
     const names = old.servers.map((id) => nameOf(session.directory, id)).join(', ')
     throw new InvalidError(`${JSON.stringify(given)} is not one of the vault's key servers, which are ${names}`)
   })
-  const target = () => addressOf(vault.state)
+  const target = () => addressOf(vault.log.state)
   return (await dealToKeyServers(session, { count: m, threshold: t, prefer: old.servers, avoid, target })).committee
 }
 
@@ -43,15 +44,15 @@ export async function dealAfter(vault: OpenVault, old: Committee, { replace = []
  * Deals a fresh threshold key and opens an epoch under it. One entry makes the change, and it is written only when
  * every new server has its share and the log, so a crash at any step leaves the old servers in charge, or the new.
  */
-export async function reshare(vault: OpenVault, options: ReshareOptions): Promise<PeerId[]> {
-  const { committee: old } = await vault.sync()
-  vault.require('change key servers', 'owner')
+export async function reshare(vault: Parts, options: ReshareOptions): Promise<PeerId[]> {
+  const { committee: old } = await vault.replica.sync()
+  vault.rights.require('change key servers', 'owner')
   const approver = await approverOf(vault, options)
   const committee = await dealAfter(vault, old, options)
-  await vault.turns.take('epoch', async () => {
+  await vault.epochs.alone(async () => {
     for (let logged = false; !logged; ) {
       const state = await vault.log.sync()
-      const { action } = await prepareEpoch(vault, state, committee)
+      const { action } = await vault.epochs.prepare(state, committee)
       const isNext = (now: typeof state) => latestEpochNumber(now) === latestEpochNumber(state)
       logged =
         (await vault.log.append((now) => (isNext(now) ? { actions: [action], approver } : undefined))) !== undefined

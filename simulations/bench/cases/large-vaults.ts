@@ -2,7 +2,6 @@ import { copyFileSync, mkdirSync } from 'node:fs'
 import { join } from 'node:path'
 import { DamagedError } from '../../../crypto/errors.ts'
 import { systemRandom } from '../../../crypto/random.ts'
-import { commitPlan } from '../../../owner-client/files/commit.ts'
 import { maxFilesPerEntry } from '../../../owner-client/files/trees.ts'
 import { sliceContent } from '../../../owner-client/parts/content.ts'
 import type { Vault } from '../../../owner-client/vault.ts'
@@ -20,7 +19,7 @@ async function fill(vault: Vault, files: number): Promise<void> {
       path: `folder-${Math.floor((first + i) / filesPerFolder)}/file-${first + i}`,
       file: { kind: 'file' as const, content: sliceContent(staged, 8 * (first + i), 8 * (first + i + 1)) },
     }))
-    await commitPlan(vault.open, undefined, () => changes)
+    await vault.open.committer.commit(undefined, () => changes)
   }
 }
 

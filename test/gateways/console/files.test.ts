@@ -3,7 +3,6 @@ import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
 import { after, test } from 'node:test'
 import { maxNamesSearched, pageEntries } from '../../../gateways/console/files.ts'
-import { commitPlan } from '../../../owner-client/files/commit.ts'
 import { serve, smallVault, startSite } from './harness.ts'
 
 const { network, client, vault, id, site, store, stop } = await startSite()
@@ -71,7 +70,9 @@ test('a new folder is empty, and takes no name that is in use', async () => {
 
 test('pages of a folder and of a search give each name once', async () => {
   const paths = Array.from({ length: 2 * pageEntries }, (_, at) => `Crème/${1000 + at}${at % 7 ? '' : '/inner'}`)
-  await commitPlan(vault.open, undefined, () => paths.map((path) => ({ path, file: { kind: 'file', content: [] } })))
+  await vault.open.committer.commit(undefined, () =>
+    paths.map((path) => ({ path, file: { kind: 'file', content: [] } })),
+  )
   const twoPages = async (name, request) => {
     const first = await site.call(name, { vault: id, ...request })
     const second = await site.call(name, { vault: id, ...request, after: first.next })

@@ -10,9 +10,9 @@ export const smallVault = { code: { k: 2, n: 4 }, threshold: { t: 1, m: 1 } }
 
 /** A real gateway with its console, on a free port of loopback. */
 export async function serve(client, options = {}) {
-  const service = new ConsoleService(client)
+  const service = new ConsoleService(client, client.session)
   const listen = { host: '127.0.0.1', port: 0 }
-  const gateway = await startGateway({ client, listen, console: service.attach, ...options })
+  const gateway = await startGateway({ client, place: client.session, listen, console: service.attach, ...options })
   const signInUrl = new URL(service.signInUrl(gateway.url))
   const authorization = `Bearer ${signInUrl.hash.replace('#token=', '')}`
 

@@ -111,7 +111,7 @@ test("a full-object CRC is that of all the bytes, and a composite checksum is th
 test("UploadPartCopy stores nothing again, and gives the part's MD5", async () => {
   await vault.put('source', whole)
   await gateway.s3.putObject({ Bucket, Key: 'tail', Body: small })
-  const stored = vault.open.state.segmentCount
+  const stored = vault.open.log.state.segmentCount
   const { at, complete } = await begin('copied')
   const copy = async (PartNumber, CopySource, CopySourceRange) => {
     const { CopyPartResult } = await gateway.s3.uploadPartCopy({ ...at, PartNumber, CopySource, CopySourceRange })
@@ -122,7 +122,7 @@ test("UploadPartCopy stores nothing again, and gives the part's MD5", async () =
   const middle = whole.subarray(9, 5 * MiB + 10)
   assert.equal((await complete(parts)).ETag, etagOf(middle, small))
   same(await gateway.bytes(Bucket, 'copied'), Buffer.concat([middle, small]))
-  assert.equal(vault.open.state.segmentCount, stored)
+  assert.equal(vault.open.log.state.segmentCount, stored)
 })
 
 test("an open upload's parts outlast their lease while a gateway runs, and a forgotten upload is dropped", async () => {
@@ -132,9 +132,9 @@ test("an open upload's parts outlast their lease while a gateway runs, and a for
   await gateway.s3.abortMultipartUpload(aborted.at)
   await refused(gateway.s3.listParts(aborted.at), 'NoSuchUpload', 404)
 
-  const { seq } = vault.open.state.head
+  const { seq } = vault.open.log.state.head
   await restart(0.6 * vault.leaseMs)
-  await eventually(() => assert.ok(vault.open.state.head.seq > seq))
+  await eventually(() => assert.ok(vault.open.log.state.head.seq > seq))
   await restart(0.6 * vault.leaseMs, () => vault.prune())
   await kept.complete([part])
   assert.equal(await gateway.text(Bucket, 'kept'), 'to be kept')

@@ -48,7 +48,12 @@ export class TestGateway {
   static async start(client, options = {}) {
     const gateway = Object.assign(new TestGateway(), { client, keys: new AccessKeys(client.session) })
     gateway.key = await gateway.keys.create()
-    gateway.server = await startGateway({ client, listen: { host: '127.0.0.1', port: 0 }, ...options })
+    gateway.server = await startGateway({
+      client,
+      place: client.session,
+      listen: { host: '127.0.0.1', port: 0 },
+      ...options,
+    })
     gateway.url = gateway.server.url
     gateway.port = Number(new URL(gateway.url).port)
     gateway.s3 = gateway.sdk()

@@ -82,7 +82,7 @@ test('a barred device is refused at once in owned, shared and removed vaults, an
   for (const [i, vault] of vaults.entries()) {
     assert.equal(fresh.session.ledger.state(vault.info.id).epochOpen, false)
     await assert.rejects(vault.get(files[i]), barred)
-    const { servers, ...slot } = addressOf(vault.open.state)
+    const { servers, ...slot } = addressOf(vault.open.log.state)
     for (const server of servers) await assert.rejects(call(old.session, server, logMethods.head, slot), barred)
   }
   await assert.rejects(old.restoreVault(vaults[1]), barred)
@@ -138,7 +138,10 @@ test('a vault that was out of reach fails the bar, the others are done, and a se
   await network.stop(...keyServersOf(network))
   await network.add('keyserver')
   const blind = network.client({ like: fresh })
-  await assert.rejects(barInEveryVault(blind, fresh.record), kind('unavailable', /kept a vault of yours/))
+  await assert.rejects(
+    barInEveryVault(blind.session, (id) => blind.byId(id).open, fresh.record),
+    kind('unavailable', /kept a vault of yours/),
+  )
   for (const server of far.info.keyServers) await network.start(server)
 
   const again = await recovered(network, old, { barOthers: true })

@@ -64,7 +64,7 @@ test('a segment that an old version needs is not released at once, however long 
 test('a thief cannot rescue: replaced shares and codewords serve the root key alone, until they are erased', async () => {
   const theft = await (await Theft.begin(network)).steal()
   const { laptop, open, vault, recoveryCode } = theft
-  const { committee, epochs } = open.state
+  const { committee, epochs } = open.log.state
   const [[server], [{ capsule, holders }]] = [committee.servers, epochs]
   const share = (key) => {
     const proof = proveRootKey(key, server, laptop.device)
@@ -73,7 +73,7 @@ test('a thief cannot rescue: replaced shares and codewords serve the root key al
   }
   const codeword = (key) => {
     const proof = key && proveRootKey(key, holders[0], laptop.device)
-    const request = { ...addressOf(open.state), capsuleId: capsule.id, proof }
+    const request = { ...addressOf(open.log.state), capsuleId: capsule.id, proof }
     return call(laptop.session, holders[0], codewordMethods.fetch, request)
   }
   const holdings = (expected) =>

@@ -4,10 +4,8 @@ import { DatabaseSync } from 'node:sqlite'
 import { hash } from '../../../crypto/hash.ts'
 import { seededRandom } from '../../../crypto/random.ts'
 import { recoveryCodeOf } from '../../../crypto/recovery/code.ts'
-import { writeEntry } from '../../../owner-client/files/commit.ts'
 import { segmentsOf } from '../../../owner-client/parts/content.ts'
 import { dealToKeyServers } from '../../../owner-client/parts/keys/deal.ts'
-import { prepareEpoch } from '../../../owner-client/parts/keys/new-epoch.ts'
 import { addressOf } from '../../../protocol/log/protocol.ts'
 import { same } from '../../support/bytes.ts'
 import { admitted, recovered } from './users.ts'
@@ -41,7 +39,7 @@ export class Theft {
 
   async steal() {
     this.versions = await Array.fromAsync(this.vault.listVersions())
-    this.before = this.open.state.head.seq + 1
+    this.before = this.open.log.state.head.seq + 1
     return this
   }
 
@@ -50,16 +48,16 @@ export class Theft {
   }
 
   garble(changes, ...actions) {
-    return writeEntry(this.open, undefined, undefined, () => ({ actions, changes }))
+    return this.open.committer.writeEntry(undefined, undefined, () => ({ actions, changes }))
   }
 
   /** `earlier` is what the new epoch carries in place of the earlier keys, and `forge` may change the key servers. */
   async reshare({ earlier = [], avoid = [], forge = (committee) => committee } = {}) {
     const { open } = this
-    const { servers, commitments } = open.state.committee
+    const { servers, commitments } = open.log.state.committee
     const dealing = { count: servers.length, threshold: commitments.length, prefer: servers, avoid }
-    const { committee } = await dealToKeyServers(open.session, { ...dealing, target: () => addressOf(open.state) })
-    await this.log((await prepareEpoch(open, open.state, forge(committee), earlier)).action)
+    const { committee } = await dealToKeyServers(open.session, { ...dealing, target: () => addressOf(open.log.state) })
+    await this.log((await open.epochs.prepare(open.log.state, forge(committee), earlier)).action)
     await open.log.tellAll([...servers, ...committee.servers])
   }
 

@@ -30,7 +30,11 @@ export async function recovered(network, { rootKey }, { barOthers = false, guest
   const standing = await standingFor(guest, { rootKey }, barOthers)
   const client = network.client({ rootKey, generation: standing.generation })
   if (barOthers) await deposit(client.session, userIdOf(rootKey.publicKey), [{ kind: 'bar', signed: standing.bar }])
-  return Object.assign(client, { ...standing, record: standing.bar, bar: () => barInEveryVault(client, standing.bar) })
+  return Object.assign(client, {
+    ...standing,
+    record: standing.bar,
+    bar: () => barInEveryVault(client.session, (id) => client.byId(id).open, standing.bar),
+  })
 }
 
 export const keyServersOf = (network) =>

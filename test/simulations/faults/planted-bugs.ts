@@ -34,9 +34,9 @@ export const plantedBugs = [
     name: 'a read that does not ask the key servers',
     edits: [
       [
-        'owner-client/open-vault.ts',
+        'owner-client/files/replica.ts',
         'await this.syncLog()',
-        'this.catalog.profile.name ? this.state : await this.syncLog()',
+        'catalog.profile.name ? log.state : await this.syncLog()',
       ],
     ],
     checks: ['not linearizable'],

@@ -1,9 +1,9 @@
 import { existsSync, renameSync, rmSync, statSync } from 'node:fs'
-import { dirname, join } from 'node:path'
+import { join } from 'node:path'
 import type { DatabaseSync } from 'node:sqlite'
-import { messageOf } from '../../crypto/errors.ts'
-import { isDatabaseDamage } from '../../platform/database.ts'
-import { type Disk, systemDisk } from '../../platform/disk.ts'
+import { messageOf } from '../crypto/errors.ts'
+import { isDatabaseDamage } from './database.ts'
+import { type Disk, systemDisk } from './disk.ts'
 
 /** A larger file takes too long to check at every start. Its damage is found when a query meets it. */
 const maxCheckedBytes = 16 * 2 ** 20
@@ -32,19 +32,27 @@ function watch(sqlite: DatabaseSync, onError: (error: unknown) => void): void {
   }
 }
 
-/** A home's databases. No file depends on any of them, so one that SQLite finds damaged is set aside at once. */
-export class Caches {
+/** What the user is told of a database that was set aside. */
+export interface Loss {
+  /** Ends "It is set aside, and …". */
+  fate: string
+  /** The next step, after a query has failed on it. */
+  advice: string
+}
+
+/** The databases under a folder, where no file depends on any of them: one that is found damaged is set aside at once. */
+export class WatchedDatabases {
   readonly disk: Disk
-  readonly #home: string
+  readonly #loss: Loss
   readonly #warn: (message: string) => void
   /** By path, since a gateway opens and closes `audits.db` for as long as it runs. */
   readonly #checks = new Map<string, () => boolean>()
 
-  constructor(home: string, warn: (message: string) => void) {
-    this.#home = home
+  constructor(folder: string, loss: Loss, warn: (message: string) => void) {
+    this.#loss = loss
     this.#warn = warn
-    const disk = systemDisk(home)
-    this.disk = { ...disk, database: (path) => this.#watch(join(this.#home, path), disk.database(path)) }
+    const disk = systemDisk(folder)
+    this.disk = { ...disk, database: (path) => this.#watch(join(folder, path), disk.database(path)) }
   }
 
   /** Checks the open databases that are small, and sets the damaged ones aside. Call it once their formats are known. */
@@ -54,8 +62,7 @@ export class Caches {
 
   #watch(path: string, sqlite: DatabaseSync): DatabaseSync {
     const { ino, size } = statSync(path)
-    const isCache = dirname(path) !== join(this.#home, 'gateway')
-    const fate = isCache ? 'rebuilt from the network' : 'the download links or unfinished uploads in it are lost'
+    const { fate, advice } = this.#loss
     const setAside = (reason: string) => {
       // Another process may have put a new file in its place already.
       if (statSync(path, { throwIfNoEntry: false })?.ino !== ino) return
@@ -68,7 +75,7 @@ export class Caches {
     watch(sqlite, (error) => {
       if (!isDatabaseDamage(error)) return
       setAside(messageOf(error))
-      error.message = `${path} was damaged. ${isCache ? 'Nothing is lost: start Strew again, and it is rebuilt' : 'Start the gateway again'}.`
+      error.message = `${path} was damaged. ${advice}.`
     })
     this.#checks.set(path, () => {
       if (!sqlite.isOpen || size > maxCheckedBytes) return true

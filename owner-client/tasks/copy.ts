@@ -1,33 +1,35 @@
 import { totalLength } from '../../crypto/bytes.ts'
 import { InvalidError } from '../../crypto/errors.ts'
+import { findVersion } from '../files/reads.ts'
+import { fileAt, inBatches, isFolder, notFound } from '../files/trees.ts'
+import type { TransferOptions } from '../files/writes.ts'
 import type { OpenVault } from '../open-vault.ts'
 import type { FileVersion } from '../parts/catalog/catalog.ts'
 import type { FileChange } from '../parts/catalog/changes.ts'
 import { everythingUnder } from '../parts/catalog/listing.ts'
 import { baseName, checkPath, folderPrefix } from '../parts/paths.ts'
-import { Feed, readExtents } from '../parts/segments/downloader.ts'
-import { commitPlan } from './commit.ts'
-import { changeEach, fileAt, inBatches, isFolder, notFound } from './trees.ts'
-import { Upload } from './upload.ts'
-import type { TransferOptions } from './writes.ts'
+import { Feed } from '../parts/segments/feed.ts'
+import { changeEach } from './folders.ts'
+
+type Parts = Pick<OpenVault, 'catalog' | 'naming' | 'rights' | 'downloader' | 'replica' | 'committer' | 'startUpload'>
 
 export interface Copying extends TransferOptions {
-  from: OpenVault
-  into: OpenVault
+  from: Parts
+  into: Parts
   move: boolean
 }
 
 /** The files that a copy takes, and the path that each gets. A file goes into `to` if that is a folder. */
 function chart({ from, into }: Copying, source: string, to: string) {
-  const file = fileAt(from, source)
+  const file = fileAt(from.catalog, source)
   if (file) {
-    const intoFolder = to === folderPrefix(to) || (!fileAt(into, to) && isFolder(into, to))
+    const intoFolder = to === folderPrefix(to) || (!fileAt(into.catalog, to) && isFolder(into.catalog, to))
     const path = checkPath(intoFolder ? folderPrefix(to) + baseName(source) : to)
     if (from === into && path === source)
       throw new InvalidError(`${JSON.stringify(source)} is both the source and the destination`)
     return { files: [file], renamed: () => path }
   }
-  if (!isFolder(from, source)) throw notFound(from, source)
+  if (!isFolder(from.catalog, source)) throw notFound(from.naming, source)
   const [before, after] = [folderPrefix(source), folderPrefix(to)]
   if (from === into && after.startsWith(before))
     throw new InvalidError(`the folder ${JSON.stringify(source || '/')} cannot go into itself`)
@@ -50,19 +52,18 @@ async function copyAcross(
   renamed: (path: string) => string,
 ) {
   let count = 0
-  using upload = new Upload(into, signal)
+  using upload = into.startUpload(signal)
   for (const batch of inBatches(files)) {
     await using feed = new Feed(
-      readExtents(
-        from,
+      from.downloader.read(
         batch.flatMap(({ file }) => file.content),
         signal,
       ),
     )
     async function* bytesOf({ size }: FileVersion) {
-      for await (const chunks of feed.take(size)) {
-        yield* chunks
-        onProgress?.(totalLength(chunks))
+      for await (const slices of feed.take(size)) {
+        yield* slices
+        onProgress?.(totalLength(slices))
       }
     }
     const changes: FileChange[] = []
@@ -71,9 +72,9 @@ async function copyAcross(
       if (renamed(version.path) !== '') changes.push({ path: renamed(version.path), file })
     }
     await upload.finish()
-    await commitPlan(into, upload, () => changes, signal)
+    await into.committer.commit(upload.shipment, () => changes, signal)
     if (move) {
-      await commitPlan(from, undefined, (current) =>
+      await from.committer.commit(undefined, (current) =>
         batch.filter(({ path, version }) => current(path)?.version === version).map(({ path }) => ({ path })),
       )
     }
@@ -85,11 +86,19 @@ async function copyAcross(
 /** Copies or moves a file, or a folder's contents. Within a vault only extents are copied. */
 export async function copyTree(copying: Copying, source: string, to: string): Promise<number> {
   const { from, into, move } = copying
-  await Promise.all([from.sync(), into.sync()])
-  for (const vault of move ? [from, into] : [into]) vault.require('write', 'owner', 'writer')
+  await Promise.all([from.replica.sync(), into.replica.sync()])
+  for (const vault of move ? [from, into] : [into]) vault.rights.require('write', 'owner', 'writer')
   const { files, renamed } = chart(copying, source, to)
   if (from !== into) return copyAcross(copying, files, renamed)
   return changeEach(from, files, ({ path, file }) =>
     [...(move ? [{ path }] : []), { path: renamed(path), file }].filter((change) => change.path !== ''),
+  )
+}
+
+/** Makes an old version the newest, with its kind, time and metadata. */
+export async function restoreVersion(vault: Parts, path: string, version: number): Promise<void> {
+  await vault.replica.sync()
+  await vault.committer.commit(undefined, (current) =>
+    current(path)?.version === version ? [] : [{ path, file: findVersion(vault, path, version).file }],
   )
 }
