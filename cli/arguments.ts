@@ -13,6 +13,16 @@ export function parseRemote(text: string): RemotePath {
   return { vault: text.slice(0, colon), path: text.slice(colon + 1).replace(/^\/+/, '') }
 }
 
+/** Where either may stand. No vault's name has a slash, so `./a:b` is local. */
+export const isRemote = (text: string) => /^[^:/]+:/.test(text)
+
+/** Commander lets only the last argument repeat, so a command with several sources splits its arguments itself. */
+export function sourcesAndDestination(all: readonly string[]): [string[], string] {
+  return [all.slice(0, -1), all.at(-1) ?? '']
+}
+
+export const recursiveHelp = 'accepted, and not needed for a folder'
+
 /** A vault's name, with or without the colon that a remote path has. */
 export function parseVault(text: string): string {
   return text.replace(/:$/, '')

@@ -8,6 +8,7 @@ export const commandGroups: Record<string, Record<string, Load>> = {
     demo: () => import('./commands/demo.ts'),
     init: () => import('./commands/init.ts'),
     whoami: () => import('./commands/whoami.ts'),
+    completion: () => import('./commands/completion.ts'),
   },
   Files: {
     put: () => import('./commands/put.ts'),

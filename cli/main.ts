@@ -14,9 +14,12 @@ const exitCodes: Record<ErrorKind, number> = {
   conflict: 7,
 }
 
-// Only the module of the command that runs is loaded. Help, and a name that is not known, need them all.
-const typed = process.argv[2] ?? ''
-const program = await buildProgram((name) => name === typed || !commandNames.includes(typed))
+async function run([typed = '', shell = '', _separator, ...given]: readonly string[]): Promise<void> {
+  if (typed === '__complete') return (await import('./completion/answer.ts')).answer(shell, given)
+  // Only the module of the command that runs is loaded. Help, and a name that is not known, need them all.
+  const program = await buildProgram((name) => name === typed || !commandNames.includes(typed))
+  await program.parseAsync()
+}
 
 // A reader that has seen enough, as `head` does, is no failure of ours.
 process.stdout.on('error', (error) => {
@@ -27,7 +30,7 @@ process.stdout.on('error', (error) => {
 process.stderr.on('error', () => {})
 
 try {
-  await program.parseAsync()
+  await run(process.argv.slice(2))
 } catch (error) {
   if (error instanceof CommanderError) {
     process.exitCode = error.exitCode === 0 ? 0 : exitCodes.invalid

@@ -22,7 +22,7 @@ export const recoveryCodeSource = { what: 'the recovery code', variable: 'STREW_
 export const passphraseSource = { what: 'the passphrase', variable: 'STREW_PASSPHRASE' }
 
 async function prompt(questions: readonly string[]): Promise<string[]> {
-  const noEcho = new Writable({ write: (_chunk, _encoding, done) => done() })
+  const noEcho = new Writable({ write: (_buffer, _encoding, done) => done() })
   using terminal = createInterface({ input: process.stdin, output: noEcho, terminal: true, historySize: 0 })
   const lines = terminal[Symbol.asyncIterator]()
   const answers: string[] = []

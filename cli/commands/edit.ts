@@ -5,6 +5,7 @@ import { parseRemote, parseWholeNumber } from '../arguments.ts'
 import { fileJson, inputFrom } from '../files.ts'
 import { report } from '../output.ts'
 import { progressBar } from '../progress.ts'
+import { sizesIn } from '../transfer/sources.ts'
 import { withVault } from '../with-client.ts'
 
 export interface EditOptions {
@@ -20,13 +21,12 @@ export async function edit(remote: string, options: EditOptions): Promise<void> 
   if (options.delete === undefined && options.insert === undefined)
     throw new InvalidError('an edit needs --delete, --insert or both')
   const insert = options.insert === undefined ? undefined : await inputFrom(options.insert)
-  const info = await withVault(name, (vault, signal) =>
-    vault.edit(
-      path,
-      { at: options.at, remove: options.delete, insert },
-      { ifVersion: options.ifVersion, signal, ...progressBar('storing') },
-    ),
-  )
+  const info = await withVault(name, async (vault, signal) => {
+    const { onTotal, onProgress } = progressBar('storing')
+    if (options.insert && options.insert !== '-') onTotal?.((await sizesIn([options.insert]))[0])
+    const change = { at: options.at, remove: options.delete, insert }
+    return vault.edit(path, change, { ifVersion: options.ifVersion, signal, onProgress })
+  })
   report(options, fileJson(info), ({ version, size }) => [
     `Stored ${name}:${path} as version ${version} (${formatSize(size)}).`,
   ])

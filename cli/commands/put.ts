@@ -1,51 +1,23 @@
 import type { Command } from 'commander'
-import { InvalidError } from '../../crypto/errors.ts'
-import { formatSize } from '../../platform/quantities.ts'
-import { parseRemote, parseWholeNumber } from '../arguments.ts'
-import { counted, failOnProblems } from '../files.ts'
-import { report } from '../output.ts'
-import { progressBar } from '../progress.ts'
-import { withVault } from '../with-client.ts'
-
-interface Options {
-  ifVersion?: number
-  json?: boolean
-}
-
-async function put(source: string, remote: string, { ifVersion, json }: Options): Promise<void> {
-  const { vault: name, path } = parseRemote(remote)
-  if (source === '-' && (path === '' || path.endsWith('/'))) {
-    throw new InvalidError(`standard input has no name. Give it one, like ${name}:${path}notes.txt.`)
-  }
-  await withVault(name, async (vault, signal) => {
-    const options = { ...progressBar('storing'), ifVersion, signal }
-    const fromInput = async () => {
-      const { version, size } = await vault.put(path, process.stdin, options)
-      return { path, version, files: 1, bytes: size, sentBytes: undefined, problems: [] }
-    }
-    const result = await (source === '-' ? fromInput() : vault.upload(source, path, options))
-    report({ json }, { ...result, size: result.bytes }, ({ path, version, files, bytes, sentBytes = bytes }) => {
-      const what =
-        version === undefined ? `${counted(files, 'file')} in ${name}:${path}` : `${name}:${path} as version ${version}`
-      return [
-        `Stored ${what} (${formatSize(bytes)}${sentBytes < bytes ? `, of which ${formatSize(sentBytes)} was new` : ''}).`,
-      ]
-    })
-    failOnProblems(result.problems, 'stored')
-  })
-}
+import { parseWholeNumber, recursiveHelp, sourcesAndDestination } from '../arguments.ts'
+import { type StoreOptions, store } from '../transfer/store.ts'
 
 export function register(program: Command): void {
   program
     .command('put')
-    .description("store a file, or a folder's contents")
-    .argument('<source>', 'a file, a folder, or - for standard input')
+    .description("store files, or a folder's contents")
+    .usage('[options] <source...> <vault:path>')
+    .argument('<source>', 'a file, a folder, or - for standard input; of several, each keeps its name, a folder too')
     .argument('<vault:path>', 'where it goes; a file keeps its name if this ends in / or :')
+    .allowExcessArguments()
+    .option('-r, --recursive', recursiveHelp)
     .option(
       '--if-version <version>',
       'write only over this version; 0 means that the path must be free',
       parseWholeNumber,
     )
     .option('--json', 'print JSON')
-    .action(put)
+    .action((_source, _path, options: StoreOptions, { args }: Command) =>
+      store(...sourcesAndDestination(args), options),
+    )
 }

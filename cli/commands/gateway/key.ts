@@ -51,7 +51,7 @@ export function registerKey(gateway: Command): void {
   key
     .command('create')
     .description('make an access key')
-    .option('--vault <name>', 'limit the key to this vault', parseVault)
+    .option('--vault <vault>', 'limit the key to this vault', parseVault)
     .option('--read-only', 'let the key change nothing')
     .option('--json', 'print JSON')
     .action(create)

@@ -10,7 +10,7 @@ export function registerAbandon(vault: Command): void {
     .description(
       'give up for good an epoch whose key a writer spoiled, and what was written in it; needs your recovery code',
     )
-    .argument('<name>', '', parseVault)
+    .argument('<vault>', '', parseVault)
     .requiredOption('--epoch <number>', 'the epoch that does not open', parseWholeNumber)
     .option('--json', 'print JSON')
     .action(async (name: string, { epoch, json }: { epoch: number; json?: boolean }) => {

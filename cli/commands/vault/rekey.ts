@@ -10,7 +10,7 @@ export function registerRekey(vault: Command): void {
   vault
     .command('rekey')
     .description("encrypt earlier epochs' data under the present key; run it again if it is interrupted")
-    .argument('<name>', '', parseVault)
+    .argument('<vault>', '', parseVault)
     .option('--now', nowHelp)
     .option('--json', 'print JSON')
     .action(async (name: string, options: { now?: boolean; json?: boolean }) => {

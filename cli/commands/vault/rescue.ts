@@ -47,7 +47,7 @@ export function registerRescue(vault: Command): void {
   vault
     .command('rescue')
     .description('undo what a thief did to a vault with your device, within 7 days; needs your recovery code')
-    .argument('<name>', 'the name that it was created with, or its ID', parseVault)
+    .argument('<vault>', 'the name that it was created with, or its ID', parseVault)
     .requiredOption('--before <entry|time>', "the thief's first entry, or a time before the theft (UTC)", parseBefore)
     .option('--trust <device>', 'a device of yours that was not stolen, whose writes stay; may be repeated', collect)
     .option('--threshold <t/m>', 'another threshold or number of key servers than it had', parseThreshold)

@@ -15,7 +15,7 @@ export function registerReshare(vault: Command): void {
   vault
     .command('reshare')
     .description('deal a fresh threshold key, and replace the key servers that do not answer; no file data moves')
-    .argument('<name>', '', parseVault)
+    .argument('<vault>', '', parseVault)
     .option('--replace <peer>', 'a key server to give up, by name or peer ID; may be repeated', collect)
     .option('--threshold <t/m>', 'another threshold or number of key servers', parseThreshold)
     .option('--now', nowHelp)

@@ -9,7 +9,7 @@ export function registerRm(vault: Command): void {
   vault
     .command('rm')
     .description('remove a vault; its data is freed after 7 days, and it can be restored until then')
-    .argument('<name>', '', parseVault)
+    .argument('<vault>', '', parseVault)
     .option('--now', nowHelp)
     .option('--json', 'print JSON')
     .action(async (name: string, options: { now?: boolean; json?: boolean }) => {

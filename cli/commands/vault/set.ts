@@ -10,7 +10,7 @@ export function registerSet(vault: Command): void {
   vault
     .command('set')
     .description('change how long old versions stay; a shorter time takes effect after 7 days')
-    .argument('<name>', '', parseVault)
+    .argument('<vault>', '', parseVault)
     .requiredOption('--keep <duration>', 'how long old versions stay', parseDuration)
     .option('--now', nowHelp)
     .option('--json', 'print JSON')
