@@ -1,5 +1,4 @@
-import type { Approval } from '../owner-client/tasks/upkeep/approval.ts'
-import type { Released } from '../owner-client/tasks/upkeep/release.ts'
+import type { Approval, PruneReport } from '../owner-client/index.ts'
 import { formatSize } from '../platform/quantities.ts'
 import { formatTime } from './files.ts'
 import { readSecret, recoveryCodeSource } from './secret.ts'
@@ -14,7 +13,10 @@ export async function approval({ now }: { now?: boolean }): Promise<Approval> {
   return given ? { recoveryCode: await readSecret(recoveryCodeSource) } : {}
 }
 
-export function describeWaiting(name: string, { waitingBytes, waitingUntilMs }: Released): string[] {
+export function describeWaiting(
+  name: string,
+  { waitingBytes, waitingUntilMs }: Pick<PruneReport, 'waitingBytes' | 'waitingUntilMs'>,
+): string[] {
   if (waitingUntilMs === undefined) return []
   const wait = `${formatSize(waitingBytes)} that nothing uses stays until ${formatTime(waitingUntilMs)}, in case this device is stolen.`
   return [wait, `Free it then with \`strew prune ${name}\`, or add --now and give your recovery code.`]

@@ -1,5 +1,5 @@
 import type { PeerId } from '../crypto/ids.ts'
-import type { AuditReport, Part } from '../owner-client/tasks/audit/audit.ts'
+import type { AuditReport, Part } from '../owner-client/index.ts'
 import { table } from './output.ts'
 
 const maxLinesListed = 50

@@ -1,8 +1,7 @@
 import { createReadStream } from 'node:fs'
 import { stat } from 'node:fs/promises'
 import { DamagedError, InvalidError, NotFoundError, StrewError, systemCodeOf } from '../crypto/errors.ts'
-import type { FileInfo } from '../owner-client/files/file-info.ts'
-import type { GetReport } from '../owner-client/tasks/local/get-local.ts'
+import type { FileInfo, GetReport } from '../owner-client/index.ts'
 import { tell } from './output.ts'
 
 export const counted = (count: number, noun: string) => `${count.toLocaleString('en')} ${noun}${count === 1 ? '' : 's'}`

@@ -1,7 +1,6 @@
 import { constants } from 'node:os'
 import { NotFoundError } from '../crypto/errors.ts'
-import type { Client } from '../owner-client/client.ts'
-import type { Vault } from '../owner-client/vault.ts'
+import type { Client, Vault } from '../owner-client/index.ts'
 import { warn } from './output.ts'
 import { clearProgress } from './progress.ts'
 

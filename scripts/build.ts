@@ -25,7 +25,7 @@ const [{ metafile }, ...inSimulators] = await Promise.all([
     entryPoints: ['cli/main.ts', 'cli/commands/simulate/worker.ts', 'owner-client/index.ts'],
     outbase: '.',
     outdir: 'dist',
-    chunkNames: 'chunks/[name]-[hash]',
+    chunkNames: 'shared/[name]-[hash]',
     splitting: true,
     external: ['koffi'],
   }),

@@ -1,7 +1,7 @@
 import type { Command } from 'commander'
 import { DamagedError, InvalidError, UnavailableError } from '../../crypto/errors.ts'
 import type { PeerId } from '../../crypto/ids.ts'
-import type { AuditReport } from '../../owner-client/tasks/audit/audit.ts'
+import type { AuditReport } from '../../owner-client/index.ts'
 import { parseDuration } from '../../platform/quantities.ts'
 import { parseVault } from '../arguments.ts'
 import { describePart, describeUnreachable, describeUnreadable, listed } from '../damage.ts'

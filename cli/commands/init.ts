@@ -1,7 +1,7 @@
 import { promisify } from 'node:util'
 import type { Command } from 'commander'
-import { initClient, type NewUser } from '../../owner-client/init.ts'
-import type { OpenOptions } from '../../owner-client/open-client.ts'
+import type { NewUser, OpenOptions } from '../../owner-client/index.ts'
+import { initClient } from '../../owner-client/init.ts'
 import { readTextFile } from '../../platform/text-file.ts'
 import { report, warn } from '../output.ts'
 

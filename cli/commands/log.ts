@@ -1,6 +1,5 @@
 import type { Command } from 'commander'
-import type { Client } from '../../owner-client/client.ts'
-import type { History, HistoryEntry } from '../../owner-client/tasks/history.ts'
+import type { Client, History, HistoryEntry } from '../../owner-client/index.ts'
 import { formatSize } from '../../platform/quantities.ts'
 import { parseVault } from '../arguments.ts'
 import { counted, formatTime } from '../files.ts'

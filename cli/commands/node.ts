@@ -44,11 +44,11 @@ function describe({ daemon, ...status }: NodeStatus): string[] {
   return status.softwareTpms ? [...lines, softwareTpmNotice] : lines
 }
 
-async function enroll(tokenFile: string, options: Options): Promise<void> {
+async function enroll(voucherFile: string, options: Options): Promise<void> {
   const { enrol } = await import('../../daemon/enrol.ts')
   const { visitAuthority } = await import('../../network/authority/visit.ts')
   const folder = folderIn(options)
-  const voucher = await enrolmentVoucherFile.read(tokenFile)
+  const voucher = await enrolmentVoucherFile.read(voucherFile)
   const config = await readNodeConfig(folder.path)
   const contact = contactFor(config, voucher)
   await enrol({

@@ -1,7 +1,7 @@
 import type { Command } from 'commander'
 import { DamagedError, UnavailableError } from '../../crypto/errors.ts'
 import type { PeerId } from '../../crypto/ids.ts'
-import type { RepairReport } from '../../owner-client/tasks/audit/audit.ts'
+import type { RepairReport } from '../../owner-client/index.ts'
 import { parseVault } from '../arguments.ts'
 import { describePart, describeUnreadable, listed } from '../damage.ts'
 import { counted } from '../files.ts'

@@ -114,11 +114,11 @@ test('an altered invitation with a right checksum is refused, or grants what was
   const anything = new Armour('invitation', z.unknown())
   const granted = openInvitationVoucher(invitation.token, authority.publicKey)
   const property = fc.property(altered(invitation), (value) => {
-    const token = parsedOrRefused(() => {
+    const voucher = parsedOrRefused(() => {
       const read = invitationFile.parse(anything.format(value))
       return openInvitationVoucher(read.token, read.network.authorityKey)
     })
-    if (token) assert.deepEqual(token, granted)
+    if (voucher) assert.deepEqual(voucher, granted)
   })
   await fuzz(property)
 })

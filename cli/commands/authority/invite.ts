@@ -31,8 +31,8 @@ export async function invite(options: InviteOptions): Promise<void> {
     if (quota !== undefined)
       throw new InvalidError("--quota is for users. A peer's limit is `capacity` in its node.toml.")
     const place = { name, roles: parseRoles(options.roles ?? 'storage'), zone: zone ?? name }
-    const token = await withAuthority(options, (authority) => authority.invitePeer(place, lifeMs))
-    return printArmoured(options, 'token', enrolmentVoucherFile.format(token))
+    const voucher = await withAuthority(options, (authority) => authority.invitePeer(place, lifeMs))
+    return printArmoured(options, 'token', enrolmentVoucherFile.format(voucher))
   }
   if (options.roles !== undefined || zone !== undefined)
     throw new InvalidError('--roles and --zone go with --peer NAME')

@@ -1,7 +1,6 @@
 import type { Command } from 'commander'
 import { InvalidError } from '../../../crypto/errors.ts'
-import type { Client } from '../../../owner-client/client.ts'
-import type { RescueReport } from '../../../owner-client/tasks/rescue/rescue.ts'
+import type { Client, RescueReport } from '../../../owner-client/index.ts'
 import { collect, parseThreshold, parseVault, type Threshold } from '../../arguments.ts'
 import { counted } from '../../files.ts'
 import { report } from '../../output.ts'
