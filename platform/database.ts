@@ -1,6 +1,7 @@
 import type { DatabaseSync, SQLInputValue, StatementSync } from 'node:sqlite'
 import { NewerFormatError } from '../crypto/record.ts'
 import type { Disk } from './disk.ts'
+import { rowSum } from './row-sum.ts'
 
 const maxSwitchAttempts = 20
 const sqliteBusy = 5
@@ -50,6 +51,7 @@ export class Database {
     this.#sqlite = disk.database(path)
     this.#file = this.#sqlite.location() || path
     try {
+      this.#sqlite.function('row_sum', { deterministic: true, varargs: true }, rowSum)
       const version = () => this.get<{ user_version: number }>('PRAGMA user_version')?.user_version ?? 0
       if (version() > migrations.length)
         throw new NewerFormatError(`the database ${this.#file}`, version(), migrations.length)
