@@ -5,7 +5,7 @@ import { printable } from '../platform/terminal.ts'
 import { DaemonJournal } from './journal.ts'
 import { returnFreeMemory } from './memory.ts'
 
-const stopWithinMs = 20_000
+export const stopWithinMs = 20_000
 const lingerMs = 5000
 
 export async function aborted(signal: AbortSignal): Promise<void> {

@@ -70,7 +70,7 @@ function sharedByRoles(transport: Transport): Transport {
   }
 }
 
-function surroundingsOf({ folder, config, journal }: Premises, { keys, host }: Serving): PeerSurroundings {
+function surroundingsOf({ folder, config, machine, journal }: Premises, { keys, host }: Serving): PeerSurroundings {
   return {
     identity: keys.identity,
     diskKey: keys.diskKey,
@@ -79,6 +79,7 @@ function surroundingsOf({ folder, config, journal }: Premises, { keys, host }: S
     timings: () => host.timings(),
     announce: (freeBytes) => host.announce(freeBytes),
     capacityBytes: config.capacity,
+    counter: machine.tpm.folderCounter,
     clock: systemClock,
     random: systemRandom,
     disk: folder.disk,

@@ -10,6 +10,8 @@ export interface KnownPeer {
   encryptionKey: Uint8Array
   /** What a storage peer last announced. */
   freeBytes: number
+  /** When the certificate in its last announcement runs out. */
+  expiresAtMs?: number
 }
 
 export interface PeerReport extends KnownPeer {

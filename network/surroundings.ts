@@ -1,6 +1,7 @@
 import type { Random } from '../crypto/random.ts'
 import type { SigningKey } from '../crypto/signature.ts'
 import type { Clock } from '../platform/clock.ts'
+import type { MonotonicCounter } from '../platform/counter.ts'
 import type { Disk } from '../platform/disk.ts'
 import type { Directory } from './directory.ts'
 import type { Transport } from './transport.ts'
@@ -49,6 +50,8 @@ export interface PeerSurroundings extends Surroundings {
   capacityBytes: number | undefined
   /** Sets the free space in this peer's signed announcement. 0 means full. */
   announce(freeBytes: number): void
+  /** The TPM's, which all of a peer's roles share. It still works while a role is stopping. */
+  counter?: MonotonicCounter
 }
 
 /** A role that is being served. */

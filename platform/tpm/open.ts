@@ -1,5 +1,7 @@
 import { pcrCount } from '../../crypto/attestation/evidence.ts'
 import { InvalidError } from '../../crypto/errors.ts'
+import { advance, counterIndices, openCounter } from './counters.ts'
+import type { Esys } from './esys.ts'
 import { activateCredential, loadEndorsement } from './keys.ts'
 import { extendPcr, quote, readPcrs } from './pcrs.ts'
 import { type TpmOptions, TpmQueue } from './queue.ts'
@@ -8,6 +10,8 @@ import type { Tpm } from './tpm.ts'
 
 const maxQualifyingBytes = 32
 const maxEventBytes = 1024
+
+const openFolderCounter = (esys: Esys) => openCounter(esys, counterIndices.folder)
 
 /** Connects to `device:/dev/tpmrm0` or `swtpm:path=SOCKET`. Past this string, the two take the same path. */
 export async function openTpm(tcti: string, options?: TpmOptions): Promise<Tpm> {
@@ -54,6 +58,18 @@ export async function openTpm(tcti: string, options?: TpmOptions): Promise<Tpm> 
         await store(file)
         await queue.attempt((esys) => supersedeEarlier(esys, decodeSealed(file)))
       }),
+    folderCounter: {
+      async read() {
+        const { value } = await queue.run(openFolderCounter)
+        return value === undefined ? undefined : Number(value)
+      },
+      advance: () =>
+        queue.inTurn(async () => {
+          // This finds out whether the TPM has restarted, since the increment itself is not safe to repeat.
+          await queue.attempt(openFolderCounter)
+          return Number(await queue.attempt(async (esys) => advance(esys, (await openFolderCounter(esys)).handle), 1))
+        }),
+    },
     close: () => queue.close(),
   }
 }

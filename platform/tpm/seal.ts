@@ -16,10 +16,10 @@ import { algorithms, join, sized, tpmHash, u16 } from '../../crypto/attestation/
 import { asBuffer, equalBytes } from '../../crypto/bytes.ts'
 import { DamagedError, DeniedError, InvalidError, NotFoundError, present } from '../../crypto/errors.ts'
 import { bytesOf, bytesUpTo, count, decodeRecord, digest, encodeRecord } from '../../crypto/record.ts'
+import { advance, readSealCounter, sealCounterName } from './counters.ts'
 import { type Argument, type Esys, type Handle, hierarchies, password, sessions, TpmError } from './esys.ts'
 import { createStorageKey, creationArguments, type LoadedKey, sessionFlags, startSession } from './keys.ts'
 import { readPcrs, selectionArgument } from './pcrs.ts'
-import { advance, counterName, readCounter } from './seal-counter.ts'
 import type { SealTerms, Unsealed } from './tpm.ts'
 
 const maxSecretBytes = 128
@@ -43,7 +43,7 @@ export const decodeSealed = (file: Uint8Array): Sealed => decodeRecord(sealedSch
 
 /** With no userWithAuth, the policy is the only way to the secret. */
 function sealedArea(terms: SealTerms, limit: Uint8Array, unique: Uint8Array): Buffer {
-  const policy = sealPolicy(terms, { name: counterName, limit })
+  const policy = sealPolicy(terms, { name: sealCounterName, limit })
   const header = areaHeader(algorithms.keyedHash, ['fixedTPM', 'fixedParent', 'adminWithPolicy', 'noDA'], policy)
   return join(header, u16(algorithms.null), sized(unique))
 }
@@ -69,7 +69,7 @@ export async function seal(
     throw new InvalidError(`a TPM seals 1 to ${maxSecretBytes} bytes, and this secret has ${secret.length}`)
   }
   const limit = Buffer.alloc(8)
-  limit.writeBigUInt64BE((await readCounter(esys)).value + ahead)
+  limit.writeBigUInt64BE((await readSealCounter(esys)).value + ahead)
   const parent = await pinnedStorageKey(esys, pinned)
   const session = await startSession(esys, 'hmac', parent.handle, sessionFlags.encryptCommand)
   const args = [parent.handle, ...sessions(session), ...creationArguments(sealedArea(terms, limit, join()), secret)]
@@ -84,7 +84,7 @@ export async function seal(
 
 /** Ends every seal before this one, unless that is done. Returns the counter's handle. */
 export async function supersedeEarlier(esys: Esys, sealed: Sealed): Promise<Handle> {
-  const { handle, value } = await readCounter(esys)
+  const { handle, value } = await readSealCounter(esys)
   const limit = asBuffer(sealed.limit).readBigUInt64BE()
   if (value > limit) {
     throw new DeniedError("the sealed file was superseded: the TPM's counter has passed it, and only a newer one opens")

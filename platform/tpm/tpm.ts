@@ -7,6 +7,7 @@ import type {
   PcrValue,
   Quote,
 } from '../../crypto/attestation/evidence.ts'
+import type { MonotonicCounter } from '../counter.ts'
 
 /** Who may approve states for a seal, and the policy's current era. */
 export interface SealTerms {
@@ -47,5 +48,7 @@ export interface Tpm {
    * atomically and durably: the counter advances only once it has, so a crash leaves a file that opens.
    */
   reseal(secret: Uint8Array, terms: SealTerms, store: (sealed: Uint8Array) => Promise<void>): Promise<void>
+  /** Apart from the seal's counter: advancing it ends no seal. */
+  readonly folderCounter: MonotonicCounter
   close(): Promise<void>
 }

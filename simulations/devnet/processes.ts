@@ -2,6 +2,7 @@ import { spawn } from 'node:child_process'
 import { appendFileSync, closeSync, openSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { Socket } from 'node:net'
 import { systemCodeOf } from '../../crypto/errors.ts'
+import { stopWithinMs } from '../../daemon/lifetime.ts'
 import { sleep, systemClock, within } from '../../platform/clock.ts'
 import { Budget } from '../../platform/turns.ts'
 
@@ -76,10 +77,12 @@ export class RecordedProcess {
   }
 
   /** Sends the signal, and returns when the process has ended. SIGKILL follows if it takes over `graceMs`. */
-  async end(signal: 'SIGTERM' | 'SIGKILL', graceMs = 5000): Promise<void> {
+  async end(signal: 'SIGTERM' | 'SIGKILL', graceMs = stopWithinMs): Promise<void> {
     this.#send(signal)
+    // A frozen process would not see SIGTERM.
+    this.#send('SIGCONT')
     const cancel = systemClock.after(graceMs, () => this.#send('SIGKILL'))
-    await within(systemClock, endWithinMs, undefined, async (waiting) => {
+    await within(systemClock, graceMs + endWithinMs, undefined, async (waiting) => {
       while (this.pid) await sleep(systemClock, pollMs, waiting)
     }).finally(cancel)
     rmSync(this.#file, { force: true })

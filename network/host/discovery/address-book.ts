@@ -212,8 +212,8 @@ export class AddressBook {
     const entry = this.#entries.get(peer)
     if (!entry) return undefined
     const { certificate, freeBytes } = entry.announced
-    const { name, roles, zone, encryptionKey } = certificate
-    const known = { id: peer, name, roles, zone, encryptionKey, freeBytes }
+    const { name, roles, zone, encryptionKey, expiresAtMs } = certificate
+    const known = { id: peer, name, roles, zone, encryptionKey, freeBytes, expiresAtMs }
     try {
       checkStanding(certificate, present(this.#parts.policies.held).policy, this.#parts.clock.now())
     } catch (error) {

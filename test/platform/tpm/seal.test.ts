@@ -8,11 +8,11 @@ import { ApprovalKey } from '../../../crypto/attestation/approval.ts'
 import { releaseEventData, releaseState } from '../../../crypto/attestation/release.ts'
 import { hash } from '../../../crypto/hash.ts'
 import { encodeRecord } from '../../../crypto/record.ts'
+import { counterIndices } from '../../../platform/tpm/counters.ts'
 import { Esys, hierarchies, password, sessions } from '../../../platform/tpm/esys.ts'
 import { openTpm } from '../../../platform/tpm/open.ts'
 import { TpmQueue } from '../../../platform/tpm/queue.ts'
 import { decodeSealed } from '../../../platform/tpm/seal.ts'
-import { counterIndex } from '../../../platform/tpm/seal-counter.ts'
 import { testRelease, testTpm } from '../../support/tpm.ts'
 
 const authority = new ApprovalKey(hash('test', 'authority'))
@@ -91,7 +91,7 @@ test('removing the counter does not bring an old file back', async (t) => {
   await reseal(tpm, 1)
   const queue = await TpmQueue.open(machine.tcti)
   await queue.run(async (esys) =>
-    esys.run('NV_UndefineSpace', [hierarchies.owner, await esys.nvIndex(counterIndex), ...sessions(password)]),
+    esys.run('NV_UndefineSpace', [hierarchies.owner, await esys.nvIndex(counterIndices.seal), ...sessions(password)]),
   )
   await queue.close()
   await assert.rejects(tpm.unseal(sealed, [approved('A', 0)]), superseded)
@@ -175,4 +175,22 @@ test('the secret never crosses to or from the TPM in the clear', async (t) => {
   await tpm.close()
   assert.ok(Buffer.concat(traffic).includes(decodeSealed(sealed).wrapped))
   assert.ok(!Buffer.concat(traffic).includes(secret))
+})
+
+test("the folder's counter rises by one, outlasts a power cut, and leaves the seal alone", async (t) => {
+  const { machine, tpm, sealed } = await sealedInA(t)
+  const counter = tpm.folderCounter
+  assert.equal(await counter.read(), undefined)
+  assert.equal(await counter.read(), undefined)
+  const first = await counter.advance()
+  assert.deepEqual(await Promise.all([counter.advance(), counter.advance()]), [first + 1, first + 2])
+  // An index that counted against dictionary attacks would be locked after three.
+  for (let cuts = 1; cuts <= 5; cuts++) {
+    await machine.reboot()
+    assert.equal(await counter.advance(), first + 2 + cuts)
+  }
+  await boot(machine, 'A')
+  assert.deepEqual(await tpm.unseal(sealed, [approved('A', 0)]), { secret, era: 0 })
+  await reseal(tpm, 1)
+  assert.equal(await counter.read(), first + 7)
 })
