@@ -10,8 +10,10 @@ export interface KnownPeer {
   encryptionKey: Uint8Array
   /** What a storage peer last announced. */
   freeBytes: number
-  /** When the certificate in its last announcement runs out. */
+  /** When the certificate in its last announcement runs out. Absent for a peer that is revoked. */
   expiresAtMs?: number
+  /** When that certificate was issued, if it says. */
+  certifiedAtMs?: number
 }
 
 export interface PeerReport extends KnownPeer {

@@ -78,7 +78,15 @@ export class AuthorityDesk implements Desk {
         const seen = { addresses, state: state.name, seenAtMs: issuedAtMs }
         this.#registry.savePeer({ ...place, ...seen, id: peer, tpm: tpm.id, vendor: tpm.vendor, expiresAtMs })
       }
-      const certified = { ...place, peer, attestationKey, encryptionKey, softwareTpm: tpm.software, expiresAtMs }
+      const certified = {
+        ...place,
+        peer,
+        attestationKey,
+        encryptionKey,
+        softwareTpm: tpm.software,
+        issuedAtMs,
+        expiresAtMs,
+      }
       return { ...this.#news(), issuedAtMs, certificate: peerCertificate.sign(this.#authority.key, certified) }
     })
   }

@@ -21,6 +21,8 @@ const peerCertificateSchema = z.object({
   softwareTpm: z.boolean(),
   encryptionKey: bytesOf(32),
   expiresAtMs: count,
+  /** It tells others how long the certificate lives, and decides nothing. */
+  issuedAtMs: count.optional(),
 })
 
 export type PeerCertificate = z.infer<typeof peerCertificateSchema>

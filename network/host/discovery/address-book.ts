@@ -212,10 +212,12 @@ export class AddressBook {
     const entry = this.#entries.get(peer)
     if (!entry) return undefined
     const { certificate, freeBytes } = entry.announced
-    const { name, roles, zone, encryptionKey, expiresAtMs } = certificate
-    const known = { id: peer, name, roles, zone, encryptionKey, freeBytes, expiresAtMs }
+    const { name, roles, zone, encryptionKey, expiresAtMs, issuedAtMs } = certificate
+    const { policy } = present(this.#parts.policies.held)
+    const dates = policy.revokedPeers.includes(peer) ? {} : { expiresAtMs, certifiedAtMs: issuedAtMs }
+    const known = { id: peer, name, roles, zone, encryptionKey, freeBytes, ...dates }
     try {
-      checkStanding(certificate, present(this.#parts.policies.held).policy, this.#parts.clock.now())
+      checkStanding(certificate, policy, this.#parts.clock.now())
     } catch (error) {
       return { ...known, state: 'refused', reason: messageOf(error) }
     }
