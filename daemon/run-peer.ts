@@ -10,6 +10,7 @@ import { alive } from '../network/rpc.ts'
 import type { PeerSurroundings } from '../network/surroundings.ts'
 import type { Transport } from '../network/transport.ts'
 import { systemClock } from '../platform/clock.ts'
+import { makeRoomToStart } from '../platform/reserve.ts'
 import { readNodeConfig } from './config.ts'
 import { serveControl } from './control.ts'
 import type { DaemonJournal } from './journal.ts'
@@ -126,6 +127,7 @@ export async function runPeer(folder: PeerFolder, journal: DaemonJournal, stoppe
   const config = await readNodeConfig(folder.path)
   // Before anything is measured or written: a folder that holds no peer stays as it is.
   folder.enrolment()
+  await makeRoomToStart(folder.disk)
   await using started = new AsyncDisposableStack()
   started.use(folder.lock())
   const machine = started.use(await Machine.open(config, folder.disk))

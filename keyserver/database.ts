@@ -1,5 +1,6 @@
 import type { PeerSurroundings } from '../network/surroundings.ts'
 import type { Database } from '../platform/database.ts'
+import { makeRoomToStart, reserveTable } from '../platform/reserve.ts'
 import { openSoundDatabase } from '../platform/sound-database.ts'
 import { ledgerTables } from '../protocol/log/ledger.ts'
 
@@ -19,9 +20,13 @@ const migrations = [
   `ALTER TABLE shares ADD COLUMN retained_until_ms INTEGER NOT NULL DEFAULT 0;
   ALTER TABLE shares ADD COLUMN confirmed INTEGER NOT NULL DEFAULT 0;`,
   'ALTER TABLE shares ADD COLUMN held_for_seq INTEGER NOT NULL DEFAULT 0',
+  `${reserveTable}
+  ALTER TABLE shares ADD COLUMN sum INTEGER NOT NULL DEFAULT 0;
+  UPDATE shares SET sum = row_sum(vault, public_key, servers, stage, retained_until_ms, confirmed, held_for_seq);`,
 ]
 
 export async function openDatabase({ disk, journal }: PeerSurroundings): Promise<Database> {
+  await makeRoomToStart(disk)
   const next = 'each owner runs `strew vault reshare`, which gives this server the log and a new share'
   const database = await openSoundDatabase(disk, 'keyserver.db', { migrations, durable: true }, (reason) =>
     journal.warn('the database is damaged: it is set aside, with the shares in it', { reason, next }),

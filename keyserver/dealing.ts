@@ -10,16 +10,26 @@ import { applyFirstEntry } from '../protocol/log/rules.ts'
 import { standingOf } from '../protocol/log/state.ts'
 import type { Logs } from './logs.ts'
 import type { Recovery } from './recovery/index.ts'
+import type { Room } from './room.ts'
 import type { ShareStore } from './share-store.ts'
 
 /** Takes a share from a vault's owner, after checking it against the commitments. */
-export function dealRoute(logs: Logs, shares: ShareStore, recovery: Recovery, place: PeerSurroundings): Route {
+export function dealRoute(
+  logs: Logs,
+  shares: ShareStore,
+  recovery: Recovery,
+  room: Room,
+  place: PeerSurroundings,
+): Route {
   return route(keyMethods.deal, async ({ vault, servers, first, committee, share }, { caller, signal }) => {
     if (caller.kind !== 'client') throw new DeniedError("only a vault's owner deals shares")
     const index = committee.servers.indexOf(place.transport.self) + 1
     if (index === 0 || !verifyKeyShare(committee.commitments, index, share)) {
       throw new InvalidError('the share does not match its commitments')
     }
+    // A whole log would use up the reserve, which is for the vaults that are here.
+    const objection = logs.ledger.state(vault) ? undefined : await room.objection()
+    if (objection) throw objection
     // The vault may outlive its present key servers, and its members' accounts must go wherever it does.
     if (!first || !recovery.knows(caller.device.user)) await recovery.learnFrom(servers)
     const follower = logs.follower(vault)

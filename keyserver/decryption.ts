@@ -10,6 +10,7 @@ import { type Route, route } from '../network/rpc.ts'
 import type { PeerSurroundings } from '../network/surroundings.ts'
 import type { Caller } from '../network/transport.ts'
 import type { Database } from '../platform/database.ts'
+import { isDiskFull } from '../platform/reserve.ts'
 import { fetchCodewords } from '../protocol/keys/codewords.ts'
 import { accessRecord, keyMethods, maxAccessPage } from '../protocol/keys/protocol.ts'
 import { entryRecord } from '../protocol/log/entry.ts'
@@ -18,6 +19,7 @@ import { blameOf } from '../protocol/quorum.ts'
 import { isRootKeyProof } from '../protocol/recovery/protocol.ts'
 import type { Acceptor } from './acceptor.ts'
 import type { Logs } from './logs.ts'
+import type { Room } from './room.ts'
 import type { ShareStore } from './share-store.ts'
 
 /** A device's first share of an epoch in each such period is recorded, which bounds the record's growth. */
@@ -28,10 +30,11 @@ export interface KeyServerParts {
   logs: Logs
   acceptor: Acceptor
   shares: ShareStore
+  room: Room
 }
 
 export function decryptionRoutes(
-  { database, logs, acceptor, shares }: KeyServerParts,
+  { database, logs, acceptor, shares, room }: KeyServerParts,
   place: PeerSurroundings,
 ): Route[] {
   /** An entry that this server has accepted may be decided already, so a removal counts from then. */
@@ -45,11 +48,17 @@ export function decryptionRoutes(
     return caller.device
   }
 
-  function record(vault: VaultId, epoch: number, { user, device }: Device): void {
+  async function record(vault: VaultId, epoch: number, { user, device }: Device): Promise<void> {
     const timeMs = Math.floor(place.clock.now())
     const signed = encodeRecord(accessRecord.sign(place.identity, { vault, epoch, user, device, timeMs }))
     const period = Math.floor(timeMs / accessPeriodMs)
-    database.run('INSERT OR IGNORE INTO accesses VALUES (?, ?, ?, ?, ?)', vault, device, epoch, period, signed)
+    const sql = 'INSERT OR IGNORE INTO accesses VALUES (?, ?, ?, ?, ?)'
+    try {
+      await room.reserve.backing(() => database.run(sql, vault, device, epoch, period, signed))
+    } catch (error) {
+      if (!isDiskFull(error)) throw error
+      place.journal.warn('gave a share, and has no room to record that', { vault, epoch, user, device })
+    }
     place.journal.count('decryption_shares_total')
   }
 
@@ -69,7 +78,7 @@ export function decryptionRoutes(
       const unasked = epoch.holders.filter((holder) => !skip.includes(holder))
       const holders = sample(place.random, unasked, unasked.length)
       const { fetched, failures } = await fetchCodewords(place, { state, capsuleId, holders, wanted: ask, signal })
-      record(vault, number, memberDevice(vault, caller))
+      await record(vault, number, memberDevice(vault, caller))
       return {
         share: decryptionShare(vault, capsuleId, keyShare),
         codewords: fetched.map(({ signed }) => signed),
@@ -90,7 +99,7 @@ export function decryptionRoutes(
       if (!capsule) throw new NotFoundError(`its log names no capsule for epoch ${epoch}`)
       const keyShare = shares.shareUnder(vault, publicKey)
       if (!keyShare) throw new NotFoundError('it holds no share under that key')
-      record(vault, epoch, device)
+      await record(vault, epoch, device)
       return { share: decryptionShare(vault, capsule.id, keyShare) }
     }),
 

@@ -12,6 +12,7 @@ import type { Acceptor } from './acceptor.ts'
 import { checkpointRoute } from './checkpoints.ts'
 import type { Logs } from './logs.ts'
 import { objectionToNewcomers } from './newcomers.ts'
+import type { Room } from './room.ts'
 
 /** Every server sends these with its head, which saves a reader who is a little behind one round trip. */
 const withHead = { entries: 16, bytes: 32 * 1024 }
@@ -22,7 +23,7 @@ const maxReaderRound = 1024
 /** A storage peer needs the public part alone. */
 const getsSecrets = (caller: Caller) => caller.kind !== 'peer' || caller.roles.some((role) => role !== 'storage')
 
-export function logRoutes(logs: Logs, acceptor: Acceptor, place: PeerSurroundings): Route[] {
+export function logRoutes(logs: Logs, acceptor: Acceptor, room: Room, place: PeerSurroundings): Route[] {
   const { ledger } = logs
   return [
     checkpointRoute(logs),
@@ -54,7 +55,9 @@ export function logRoutes(logs: Logs, acceptor: Acceptor, place: PeerSurrounding
 
     route(logMethods.accept, async (request, { caller }) => {
       await logs.admit(request.vault, caller, 'party', request.seq - 1)
-      return acceptor.accept(request, caller, await objectionToNewcomers(place, logs, request.vault, request.entry))
+      const { vault, entry } = request
+      const objection = (await room.objectionTo(entry)) ?? (await objectionToNewcomers(place, logs, vault, entry))
+      return acceptor.accept(request, caller, objection)
     }),
 
     route(keyMethods.hold, async (request, { caller }) => {

@@ -17,6 +17,12 @@ function sqliteCodeOf(error: unknown): number | undefined {
 
 export const isDatabaseBusy = (error: unknown): boolean => sqliteCodeOf(error) === sqliteBusy
 
+/** A journal that cannot grow is an I/O error. */
+export function isDatabaseFull(error: unknown): boolean {
+  const code = sqliteCodeOf(error)
+  return code === sqliteFull || code === sqliteIoError
+}
+
 export function isDatabaseDamage(error: unknown): error is Error {
   const code = sqliteCodeOf(error)
   return code === sqliteCorrupt || code === sqliteNotADatabase
@@ -25,10 +31,8 @@ export function isDatabaseDamage(error: unknown): error is Error {
 /** SQLite's own message names no file. The error stays the same object, since callers go by its code. */
 function explain(error: unknown, file: string): unknown {
   if (!(error instanceof Error) || error.message.includes(file)) return error
-  const code = sqliteCodeOf(error)
   if (isDatabaseDamage(error)) error.message = `${file} is damaged: ${error.message}`
-  // A journal that cannot grow is an I/O error.
-  if (code === sqliteFull || code === sqliteIoError) {
+  if (isDatabaseFull(error)) {
     error.message = `cannot use ${file}: ${error.message}. Make room on its disk, and try again.`
   }
   return error

@@ -32,10 +32,10 @@ export function dealKey(threshold: number, holders: number, random: Random): Dea
   }
 }
 
-const decodeCommitments = (commitments: readonly Uint8Array[]) =>
+export const decodeCommitments = (commitments: readonly Uint8Array[]) =>
   commitments.map((commitment) => decode.g2(commitment, "a key's commitment"))
 
-function publicShare(commitments: readonly G2[], index: number): G2 {
+export function publicShare(commitments: readonly G2[], index: number): G2 {
   const powers = commitments.map((_, degree) => Fr.pow(BigInt(index), BigInt(degree)))
   return sumOfMultiples(G2, commitments, powers)
 }

@@ -26,6 +26,8 @@ import { addressedSchema } from '../log/protocol.ts'
 import { blameSchema } from '../quorum.ts'
 
 export const maxAccessPage = 1000
+export const fullKeyServerNotice =
+  'its disk is full, so it takes no new data. Make room there, or replace it with `strew vault reshare`.'
 
 /** A codeword as its holder signed it, so that a wrong one names its maker. */
 export const codewordRecord = new SignedRecord(
@@ -89,6 +91,18 @@ export const keyMethods = {
     'rescue',
     z.object({ vault: vaultIdSchema, seq: count, epoch: count, publicKey: bytesOf(g2Bytes), proof: signatureSchema }),
     z.object({ share: bytesOf(g1Bytes) }),
+  ),
+  /** For a member or the auditor: a proof that the server knows its share under `committee`, which entry `seq` has. */
+  prove: method(
+    'keys',
+    'prove',
+    z.object({ vault: vaultIdSchema, seq: count, committee: committeeSchema, nonce: digest }),
+    // `full`: its disk is, so it votes for no new data.
+    z.discriminatedUnion('status', [
+      z.object({ status: z.literal('proved'), proof: bytesOf(2 * scalarBytes), full: z.boolean() }),
+      z.object({ status: z.literal('damaged'), full: z.boolean() }),
+      z.object({ status: z.literal('lost') }),
+    ]),
   ),
   accesses: method(
     'keys',

@@ -1,3 +1,5 @@
+import { messageOf } from '../../../crypto/errors.ts'
+import { fullKeyServerNotice } from '../../../protocol/keys/protocol.ts'
 import { keepMsAt } from '../../../protocol/log/state.ts'
 import type { OpenVault } from '../../open-vault.ts'
 import { sizeOf } from '../../parts/content.ts'
@@ -59,8 +61,14 @@ export async function prune(vault: Parts, options: Approval & LocalOptions): Pro
   const isStale = vault.checkpoints.isDue || versions >= Math.max(leastForgotten, vault.catalog.fileCount / 4)
   if (sparse.length === 0 && !isStale) return { versions, repackedBytes, ...first }
   options.onTotal?.(repackedBytes)
-  await relocate(vault, sparse, options)
-  if (isStale) await vault.checkpoints.write(signal)
+  try {
+    await relocate(vault, sparse, options)
+    if (isStale) await vault.checkpoints.write(signal)
+  } catch (error) {
+    if (!messageOf(error).includes(fullKeyServerNotice)) throw error
+    vault.warn(`repacking waits until the key servers have room: ${messageOf(error)}`)
+    return { versions, repackedBytes: 0, ...first }
+  }
   const second = await releaseUnused(vault, approver, signal)
   return { versions, repackedBytes, ...second, freedBytes: first.freedBytes + second.freedBytes }
 }
