@@ -7,6 +7,7 @@ export const hashBytes = 32
 export type Part = Uint8Array | string | number
 
 const lengthBytes = 8
+const maxBytesPerChar = 3
 const scratch = Buffer.alloc(1024)
 
 /**
@@ -20,6 +21,11 @@ export function hash(label: string, ...parts: Part[]): Uint8Array {
     sha256 = (sha256 ?? createHash('sha256')).update(bytes)
   }
   for (const part of [`strew/1/${label}`, ...parts]) {
+    if (typeof part === 'string' && filled + maxBytesPerChar * part.length + 2 * lengthBytes <= scratch.length) {
+      const length = scratch.write(part, filled + lengthBytes)
+      filled = scratch.writeUInt32BE(length, scratch.writeUInt32BE(0, filled)) + length
+      continue
+    }
     const bytes = typeof part === 'string' ? utf8(part) : typeof part === 'number' ? uint64(part) : part
     filled = scratch.writeUInt32BE(Math.floor(bytes.length / 2 ** 32), filled)
     filled = scratch.writeUInt32BE(bytes.length % 2 ** 32, filled)

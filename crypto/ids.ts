@@ -9,6 +9,7 @@ import { InvalidError } from './errors.ts'
 // An identity multihash around libp2p's protobuf for an Ed25519 key: the ID holds the key itself.
 const peerIdPrefix = fromHex('002408011220')
 const userIdPrefix = 'user-'
+const maxKnownKeys = 1024
 
 /** A libp2p peer ID with an Ed25519 key. It names a peer, or a client's device. */
 export const peerIdSchema = z
@@ -36,9 +37,16 @@ export function peerIdOf(publicKey: Uint8Array): PeerId {
   return peerIdSchema.parse(toText(concat([peerIdPrefix, publicKey]), 'base58btc'))
 }
 
+/** Each vote names its key server by ID, and Base58 is slow to read. */
+const knownKeys = new Map<PeerId, Uint8Array>()
+
 export function publicKeyOfPeer(peer: PeerId): Uint8Array {
+  const known = knownKeys.get(peer)
+  if (known) return known.slice()
   const bytes = fromString(peer, 'base58btc')
   if (!equals(peerIdPrefix, bytes.subarray(0, -32))) throw new InvalidError(`${peer} holds no Ed25519 key`)
+  if (knownKeys.size >= maxKnownKeys) knownKeys.clear()
+  knownKeys.set(peer, new Uint8Array(bytes.subarray(-32)))
   return bytes.subarray(-32)
 }
 

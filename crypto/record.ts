@@ -65,6 +65,7 @@ export function encodeRecord(value: unknown): Uint8Array {
 /** Read before the rest, which a later format may fill with CBOR that this one does not allow. */
 function claimedVersion(bytes: Uint8Array): number {
   if (bytes[0] !== arrayOfTwo || bytes.length < 3) return 0
+  if (bytes[1] === formatVersion) return formatVersion
   const { type, value } = new Tokenizer(asBuffer(bytes.subarray(1)), decodeOptions).next()
   return Type.equals(type, Type.uint) ? Number(value) : 0
 }
@@ -84,8 +85,23 @@ export function decodeRecord<T>(schema: z.ZodType<T>, bytes: Uint8Array, what: s
   return validate(schema, value, what)
 }
 
+/** Compiling a schema costs about as much as using it this often, and a short command uses most only a few times. */
+const usesBeforeCompiling = 256
+const parsers = new WeakMap<z.ZodType, { uses: number; parser: z.ZodType }>()
+
+/** Zod's compiled form hands whatever it does not accept to the schema itself, so errors are the same. */
+function parserOf<T>(schema: z.ZodType<T>): z.ZodType<T> {
+  let known = parsers.get(schema)
+  if (!known) {
+    known = { uses: 0, parser: schema }
+    parsers.set(schema, known)
+  }
+  if (++known.uses === usesBeforeCompiling) known.parser = z.compile(schema)
+  return known.parser as z.ZodType<T>
+}
+
 export function validate<T>(schema: z.ZodType<T>, value: unknown, what: string): T {
-  const result = schema.safeParse(value, firstFault)
+  const result = parserOf(schema).safeParse(value, firstFault)
   if (result.success) return result.data
   const issue = result.error.issues[0]
   const place = issue?.path.length ? `${issue.path.join('.')}: ` : ''
