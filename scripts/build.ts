@@ -22,7 +22,12 @@ const [{ metafile }, ...inSimulators] = await Promise.all([
   build({
     ...nodeBundle,
     absWorkingDir: root,
-    entryPoints: ['cli/main.ts', 'cli/commands/simulate/worker.ts', 'owner-client/index.ts'],
+    entryPoints: [
+      'cli/main.ts',
+      'cli/commands/simulate/worker.ts',
+      'cli/commands/simulate/faults-worker.ts',
+      'owner-client/index.ts',
+    ],
     outbase: '.',
     outdir: 'dist',
     chunkNames: 'shared/[name]-[hash]',

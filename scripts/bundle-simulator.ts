@@ -13,6 +13,9 @@ function standInFor(path: string, importer: string, realCrypto: boolean): string
   if (importer.startsWith(standIns)) return undefined
   if (wanted === 'crypto/audit/delegation.ts') return 'delegation.ts'
   if (realCrypto) return undefined
+  if (wanted === 'node:crypto' && from === 'crypto/hash.ts') return 'sha256.ts'
+  if (wanted === 'cborg')
+    return ['crypto/record.ts', 'simulations/faults/wire.ts'].includes(from) ? 'cbor.ts' : undefined
   if (wanted === 'crypto/threshold/curve.ts' && from.startsWith('crypto/threshold/')) return 'curve.ts'
   return wanted === 'node:crypto' && from === 'crypto/signature.ts' ? 'ed25519.ts' : undefined
 }
@@ -26,7 +29,7 @@ export async function bundleSimulator(outfile: string, realCrypto: boolean, plug
   const swap: Plugin = {
     name: 'stand-ins',
     setup({ onResolve }) {
-      onResolve({ filter: /(curve|delegation)\.ts$|^node:crypto$/ }, ({ path, importer }) => {
+      onResolve({ filter: /(curve|delegation)\.ts$|^(node:crypto|cborg)$/ }, ({ path, importer }) => {
         const standIn = standInFor(path, importer, realCrypto)
         return standIn ? { path: join(standIns, standIn) } : undefined
       })
@@ -37,6 +40,7 @@ export async function bundleSimulator(outfile: string, realCrypto: boolean, plug
     absWorkingDir: root,
     entryPoints: ['simulations/faults/run.ts'],
     outfile,
+    inject: realCrypto ? [] : [join(standIns, 'abort.ts')],
     // Only these are installed beside the package.
     external: Object.keys(manifest.dependencies),
     plugins: [swap, ...plugins],

@@ -1,4 +1,5 @@
 import { DatabaseSync } from 'node:sqlite'
+import { concat } from 'uint8arrays/concat'
 import { totalLength } from '../../crypto/bytes.ts'
 import { present } from '../../crypto/errors.ts'
 import type { Disk, DiskFile } from '../../platform/disk.ts'
@@ -39,11 +40,11 @@ export class VirtualDisk {
       }
     const handleOf = (file: File, path: string): DiskFile => ({
       read: slow((position, length) => Buffer.from(file.bytes.subarray(position, position + length))),
-      write: slow((position, chunks) => {
+      write: slow((position, buffers) => {
         if (this.#full) throw systemError('ENOSPC', path)
-        const bytes = new Uint8Array(Math.max(file.bytes.length, position + totalLength(chunks)))
+        const bytes = new Uint8Array(Math.max(file.bytes.length, position + totalLength(buffers)))
         bytes.set(file.bytes)
-        bytes.set(Buffer.concat(chunks), position)
+        bytes.set(concat([...buffers]), position)
         file.bytes = bytes
       }),
       sync: slow(() => {

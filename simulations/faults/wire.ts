@@ -1,5 +1,6 @@
 import { decode } from 'cborg'
-import { asBuffer } from '../../crypto/bytes.ts'
+import { concat } from 'uint8arrays/concat'
+import { asBuffer, utf8 } from '../../crypto/bytes.ts'
 import { UnavailableError } from '../../crypto/errors.ts'
 import type { PeerId } from '../../crypto/ids.ts'
 import type { Incoming, Outgoing, Transport } from '../../network/transport.ts'
@@ -10,7 +11,7 @@ import type { Scheduler } from './scheduler.ts'
 const maxLateMs = 12_000
 /** A real connection does not lose one message and carry on: it falls silent, and is given up. */
 const silenceMs = 60_000
-const methodKey = Buffer.from('method')
+const methodKey = utf8('method')
 
 /** The chances for each message. */
 export interface Noise {
@@ -31,7 +32,7 @@ function methodIn(head: Uint8Array): string {
   return bytes.toString('latin1', at + 1, at + 1 + (bytes.readUInt8(at) & 0x1f))
 }
 
-const arrived = ({ head, body }: Outgoing): Incoming => ({ head, body: Buffer.concat(body) })
+const arrived = ({ head, body }: Outgoing): Incoming => ({ head, body: concat([...body]) })
 
 /** The virtual network. A message that does not get through ends its call with an error, at once or after a long silence. */
 export class Wire {

@@ -1,4 +1,4 @@
-import { asBuffer } from '../../../crypto/bytes.ts'
+import { fromHex } from '../../../crypto/bytes.ts'
 import { InvalidError, present } from '../../../crypto/errors.ts'
 import { hash } from '../../../crypto/hash.ts'
 import { decode as decodeOnCurve, Fr, integerOf } from '../../../crypto/threshold/curve.ts'
@@ -9,7 +9,7 @@ import { g1Bytes, g2Bytes, gtBytes, scalarBytes } from '../../../crypto/threshol
 
 export { domainOf, Fr, integerOf, randomScalar, unlessMalformed } from '../../../crypto/threshold/curve.ts'
 
-const padded = (log: bigint, length: number) => Buffer.from(log.toString(16).padStart(2 * length, '0'), 'hex')
+const padded = (log: bigint, length: number) => fromHex(log.toString(16).padStart(2 * length, '0'))
 
 class Point {
   readonly log: bigint
@@ -43,7 +43,7 @@ export const g2 = G2.BASE
 export const Fp12 = { mul: (a: bigint, b: bigint) => Fr.add(a, b), toBytes: (log: bigint) => padded(log, gtBytes) }
 
 function logIn(bytes: Uint8Array, length: number, what: string): bigint {
-  if (bytes.length !== length || asBuffer(bytes).subarray(0, -scalarBytes).some(Boolean))
+  if (bytes.length !== length || bytes.subarray(0, -scalarBytes).some(Boolean))
     throw new InvalidError(`${what} is malformed: it is not in its group`)
   return decodeOnCurve.scalar(bytes.subarray(-scalarBytes), what)
 }

@@ -64,3 +64,17 @@ test('a range of seeds needs a number to start from', () => {
   assert.equal(status, 2)
   assert.match(stderr, /--seed takes a whole number/)
 })
+
+test('a range of seeds gives one report, however many run at once', () => {
+  const [alone, together] = ['1', '3'].map((jobs) => simulate('--seed', '5', '--seeds', '4', '--jobs', jobs, '--json'))
+  assert.equal(together.status, 0, together.stderr)
+  assert.equal(together.stdout, alone.stdout)
+  assert.equal(JSON.parse(together.stdout).seeds, 4)
+})
+
+test('--jobs takes a count, and does not go with --trace', () => {
+  assert.equal(simulate('--jobs', '0').status, 2)
+  const { status, stderr } = simulate('--seeds', '2', '--jobs', '2', '--trace')
+  assert.equal(status, 2)
+  assert.match(stderr, /Leave out --jobs/)
+})
