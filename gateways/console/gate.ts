@@ -1,6 +1,7 @@
 import type { IncomingMessage } from 'node:http'
 import { TLSSocket } from 'node:tls'
-import { asBuffer, equalBytes, utf8 } from '../../crypto/bytes.ts'
+import { toString as toText } from 'uint8arrays/to-string'
+import { equalBytes, utf8 } from '../../crypto/bytes.ts'
 import type { Random } from '../../crypto/random.ts'
 import { DeniedError } from '../../owner-client/index.ts'
 import { HttpError } from './http.ts'
@@ -8,7 +9,7 @@ import { HttpError } from './http.ts'
 const secretBytes = 24
 const loopbackNames = ['localhost', '127.0.0.1', '[::1]']
 
-export const newSecret = (random: Random) => asBuffer(random(secretBytes)).toString('base64url')
+export const newSecret = (random: Random) => toText(random(secretBytes), 'base64url')
 
 /**
  * Refuses a name that someone else's DNS could point here. The port is free, so that a tunnel works: whoever rebinds
@@ -30,8 +31,8 @@ export function checkOrigin({ headers, socket }: IncomingMessage): void {
   if (!isOwn || site !== 'same-origin') throw new DeniedError('the console takes requests only from its own page')
 }
 
-/** The token comes in a header and never in a cookie, which a browser would also send to this host's other ports. */
-export function checkToken({ headers }: IncomingMessage, token: string): void {
-  if (equalBytes(utf8(headers.authorization ?? ''), utf8(`Bearer ${token}`))) return
+/** The secret comes in a header and never in a cookie, which a browser would also send to this host's other ports. */
+export function checkSignIn({ headers }: IncomingMessage, signInSecret: string): void {
+  if (equalBytes(utf8(headers.authorization ?? ''), utf8(`Bearer ${signInSecret}`))) return
   throw new HttpError(401, 'sign in with the address that `strew gateway` printed', { 'www-authenticate': 'Bearer' })
 }

@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto'
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http'
+import { concat } from 'uint8arrays/concat'
 import { kindOf } from '../../crypto/errors.ts'
 import { type ErrorKind, InvalidError, StrewError } from '../../owner-client/index.ts'
 import { type Clock, within } from '../../platform/clock.ts'
@@ -45,7 +46,7 @@ export function requireMethod({ method = '' }: IncomingMessage, ...allowed: stri
   if (!allowed.includes(method)) throw new HttpError(405, `use ${allowed.join(' or ')}`, { allow: allowed.join(', ') })
 }
 
-/** Starts a response. Unless `headers` give another policy, a browser runs and loads nothing on its account. */
+/** Starts a response. Unless `headers` give another policy, a browser runs and loads nothing because of it. */
 export function writeHead(response: ServerResponse, status: number, headers: OutgoingHttpHeaders): ServerResponse {
   return response.writeHead(status, {
     'content-security-policy': "sandbox allow-downloads; default-src 'none'; frame-ancestors 'none'",
@@ -82,29 +83,29 @@ export function pageHeaders(...directives: string[]): OutgoingHttpHeaders {
 
 /** Throws if the body is cut short. A reader that stops early leaves the connection open for its answer. */
 export async function* bodyOf({ request, clock, signal }: Exchange): AsyncGenerator<Uint8Array> {
-  const chunks = request.iterator({ destroyOnReturn: false })
+  const buffers = request.iterator({ destroyOnReturn: false })
   try {
     for (;;) {
-      const { done, value } = await within(clock, maxStallMs, signal, () => chunks.next())
+      const { done, value } = await within(clock, maxStallMs, signal, () => buffers.next())
       if (done) return
       yield value
     }
   } finally {
     // After a stall this waits behind the pending read, so it is not awaited.
-    void chunks.return?.()
+    void buffers.return?.()
   }
 }
 
 export async function readJson(exchange: Exchange): Promise<unknown> {
-  const chunks: Uint8Array[] = []
+  const buffers: Uint8Array[] = []
   let bytes = 0
-  for await (const chunk of bodyOf(exchange)) {
-    bytes += chunk.length
+  for await (const buffer of bodyOf(exchange)) {
+    bytes += buffer.length
     if (bytes > maxJsonBytes) throw new HttpError(413, `a request has at most ${maxJsonBytes} bytes`)
-    chunks.push(chunk)
+    buffers.push(buffer)
   }
   try {
-    return JSON.parse(new TextDecoder('utf-8', { fatal: true }).decode(Buffer.concat(chunks)))
+    return JSON.parse(new TextDecoder('utf-8', { fatal: true }).decode(concat(buffers)))
   } catch {
     throw new InvalidError('the request is not JSON in UTF-8')
   }

@@ -9,7 +9,7 @@ import type { Place } from '../place.ts'
 import { cut, parseQuery } from '../s3/request.ts'
 import { consolePrefix, type WebConsole } from '../s3/server.ts'
 import { atPath, atVersion, callsOf } from './calls.ts'
-import { checkHost, checkOrigin, checkToken, newSecret } from './gate.ts'
+import { checkHost, checkOrigin, checkSignIn, newSecret } from './gate.ts'
 import {
   bodyOf,
   type Exchange,
@@ -61,19 +61,19 @@ export class ConsoleService implements Disposable {
   readonly #place: Place
   readonly #links: Links
   readonly #calls: ReturnType<typeof callsOf>
-  readonly #token: string
+  readonly #signInSecret: string
 
   constructor(client: Client, place: Place) {
     this.#place = place
     this.#client = client
     this.#links = new Links(place)
     this.#calls = callsOf(client, place.clock, this.#links)
-    this.#token = newSecret(place.random)
+    this.#signInSecret = newSecret(place.random)
   }
 
-  /** The token is in the fragment, which a browser sends to no server, as a referrer or otherwise. */
+  /** The sign-in secret is in the fragment, which a browser sends to no server, as a referrer or otherwise. */
   signInUrl(endpoint: string, domain?: string): string {
-    const url = new URL(`${consolePrefix}#token=${this.#token}`, endpoint)
+    const url = new URL(`${consolePrefix}#token=${this.#signInSecret}`, endpoint)
     url.hostname = domain ?? { '0.0.0.0': '127.0.0.1', '[::]': '[::1]' }[url.hostname] ?? url.hostname
     return url.href
   }
@@ -115,7 +115,7 @@ export class ConsoleService implements Disposable {
       )
     if (path.startsWith(apiPrefix)) {
       checkOrigin(request)
-      checkToken(request, this.#token)
+      checkSignIn(request, this.#signInSecret)
       return this.#answer(exchange, path.slice(apiPrefix.length), query)
     }
     if (path !== '/' && path !== consolePrefix) throw new NotFoundError('the console has no such page')

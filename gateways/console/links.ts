@@ -74,7 +74,7 @@ export class Links implements Disposable {
     return { secret, expiresMs }
   }
 
-  /** A browser cannot add the token to a download, so the page trades it for a brief link that is kept in memory. */
+  /** A browser cannot add the sign-in secret to a download, so the page trades it for a brief link kept in memory. */
   ticket(target: Target): string {
     const secret = newSecret(this.#place.random)
     const id = idOf(secret)

@@ -48,9 +48,9 @@ export async function sendFile(exchange: Exchange, vault: Vault, file: FileInfo,
     options.beforeSending?.()
     head()
   }
-  for await (const chunk of vault.read(file, { range, signal })) {
+  for await (const slice of vault.read(file, { range, signal })) {
     begin()
-    if (!response.write(chunk)) await within(clock, maxStallMs, signal, (signal) => once(response, 'drain', { signal }))
+    if (!response.write(slice)) await within(clock, maxStallMs, signal, (signal) => once(response, 'drain', { signal }))
   }
   begin()
   response.end()

@@ -11,7 +11,7 @@ export const cutShort = () => new S3Error('IncompleteBody', 'The body ended earl
 const malformed = (why: string) => new S3Error('InvalidRequest', `The aws-chunked body is malformed: ${why}.`)
 const forged = (what: string) => new S3Error('SignatureDoesNotMatch', `The signature of ${what} does not match.`)
 
-/** Takes lines and runs of bytes from a stream, and holds no more than the piece that came last. */
+/** Takes lines and runs of bytes from a stream, and holds no more than the buffer that came last. */
 class Scanner {
   readonly #source: AsyncIterator<Uint8Array>
   #held: Uint8Array = new Uint8Array(0)

@@ -1,6 +1,8 @@
 import { createHash } from 'node:crypto'
 import { crc32 } from 'node:zlib'
+import { toString as toText } from 'uint8arrays/to-string'
 import * as z from 'zod'
+import { fromHex, toHex } from '../../crypto/bytes.ts'
 import { Crc } from './crc.ts'
 import { notImplemented, S3Error } from './errors.ts'
 
@@ -21,9 +23,9 @@ const crcs: Partial<Record<Algorithm, Crc>> = {
 }
 const digestBytes: Record<Algorithm, number> = { CRC32: 4, CRC32C: 4, CRC64NVME: 8, SHA1: 20, SHA256: 32 }
 
-const crcBytes = (crc: Crc, value: bigint) => Buffer.from(value.toString(16).padStart(2 * crc.bytes, '0'), 'hex')
+const crcBytes = (crc: Crc, value: bigint) => fromHex(value.toString(16).padStart(2 * crc.bytes, '0'))
 
-function hasherFor(algorithm: Algorithm): { update(bytes: Uint8Array): unknown; digest(): Buffer } {
+function hasherFor(algorithm: Algorithm): { update(bytes: Uint8Array): unknown; digest(): Uint8Array } {
   const crc = crcs[algorithm]
   if (!crc) return createHash(algorithm)
   let value = 0n
@@ -73,7 +75,7 @@ export class Digester {
     this.#result ??= {
       size: this.#size,
       etag: this.#md5.digest('hex'),
-      checksum: extra && { algorithm: extra.algorithm, value: extra.hasher.digest().toString('base64') },
+      checksum: extra && { algorithm: extra.algorithm, value: toText(extra.hasher.digest(), 'base64pad') },
     }
     return this.#result
   }
@@ -92,7 +94,7 @@ export function algorithmNamed(name: string | undefined): Algorithm | undefined 
 /** Whether the text is the one base64 spelling of that many bytes. */
 export function isBase64Of(bytes: number, text: string): boolean {
   const decoded = Buffer.from(text, 'base64')
-  return decoded.length === bytes && decoded.toString('base64') === text
+  return decoded.length === bytes && toText(decoded, 'base64pad') === text
 }
 
 /** The checksum among a request's headers or trailers, if there is one. A composite one loses its count of parts. */
@@ -127,12 +129,12 @@ export function joinChecksums(
   const crc = crcs[algorithm]
   const runs = parts.map(({ size, value }) => ({ size, bytes: Buffer.from(value, 'base64') }))
   if (crc && type === 'FULL_OBJECT') {
-    const whole = crc.combine(runs.map(({ size, bytes }) => ({ size, crc: BigInt(`0x${bytes.toString('hex')}`) })))
-    return { algorithm, value: crcBytes(crc, whole).toString('base64') }
+    const whole = crc.combine(runs.map(({ size, bytes }) => ({ size, crc: BigInt(`0x${toHex(bytes)}`) })))
+    return { algorithm, value: toText(crcBytes(crc, whole), 'base64pad') }
   }
   const hasher = hasherFor(algorithm)
   for (const { bytes } of runs) hasher.update(bytes)
-  return { algorithm, value: `${hasher.digest().toString('base64')}-${parts.length}` }
+  return { algorithm, value: `${toText(hasher.digest(), 'base64pad')}-${parts.length}` }
 }
 
 export const checksumHeaders = (checksum: Checksum | undefined, type = checksum && typeOf(checksum)) =>

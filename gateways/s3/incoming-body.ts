@@ -11,13 +11,13 @@ const lingerMs = 10_000
 /** A request's body, read only as fast as it is used. Leaving early keeps the connection, for an error to go out on. */
 export async function* bodyOf(request: IncomingMessage, clock: Clock, start: () => void): AsyncGenerator<Uint8Array> {
   start()
-  const chunks = request.iterator({ destroyOnReturn: false })
+  const buffers = request.iterator({ destroyOnReturn: false })
   for (;;) {
     const next = await new Promise<IteratorResult<Uint8Array>>((resolve, reject) => {
       const cancel = clock.after(maxPauseMs, () =>
         reject(new S3Error('RequestTimeout', `No data came for ${maxPauseMs / 1000} s. Nothing was changed.`)),
       )
-      chunks
+      buffers
         .next()
         .then(resolve, () => reject(cutShort()))
         .finally(cancel)

@@ -1,6 +1,7 @@
 import { isUtf8 } from 'node:buffer'
+import { toString as toText } from 'uint8arrays/to-string'
 import * as z from 'zod'
-import { toHex } from '../../crypto/bytes.ts'
+import { fromHex, toHex, utf8 } from '../../crypto/bytes.ts'
 import { hash } from '../../crypto/hash.ts'
 import { count } from '../../crypto/record.ts'
 import type { Attributes, FileInfo } from '../../owner-client/index.ts'
@@ -57,9 +58,7 @@ function textOf(name: string, value: string): string {
       form.toUpperCase() === 'B'
         ? Buffer.from(data, 'base64')
         : Buffer.from(
-            data
-              .replaceAll('_', ' ')
-              .replace(/=([\da-f]{2})/gi, (_, hex) => Buffer.from(hex, 'hex').toString('latin1')),
+            data.replaceAll('_', ' ').replace(/=([\da-f]{2})/gi, (_, hex) => toText(fromHex(hex), 'latin1')),
             'latin1',
           )
     return isUtf8(decoded) ? decoded.toString() : word
@@ -69,7 +68,7 @@ function textOf(name: string, value: string): string {
 /** As it goes into a response. Like S3, this spells user metadata that is not plain ASCII as an RFC 2047 word. */
 export function headerValue(name: string, text: string): string {
   if (/^[ -~]*$/.test(text)) return text
-  if (name.startsWith(userPrefix)) return `=?UTF-8?B?${Buffer.from(text).toString('base64')}?=`
+  if (name.startsWith(userPrefix)) return `=?UTF-8?B?${toText(utf8(text), 'base64pad')}?=`
   return Buffer.from(text.replace(/\p{Cc}/gu, ' ')).toString('latin1')
 }
 

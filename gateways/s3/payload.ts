@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto'
+import { toHex } from '../../crypto/bytes.ts'
 import type { Proof } from './authenticate.ts'
 import { cutShort, decodeChunked } from './aws-chunked.ts'
 import {
@@ -52,7 +53,7 @@ function trailerAlgorithm(name: string | undefined): Algorithm | undefined {
  * would end, unless the data has its announced length, signatures and checksums: so a write from it commits nothing.
  */
 export class Payload implements AsyncIterable<Uint8Array> {
-  /** Undefined where HTTP's own chunking hides it. */
+  /** Undefined where HTTP's `Transfer-Encoding` hides it. */
   readonly length: number | undefined
   /** Whether the sender gave a Content-MD5 or a checksum. */
   readonly isChecked: boolean
@@ -66,16 +67,16 @@ export class Payload implements AsyncIterable<Uint8Array> {
     const { headers, proof } = envelope
     this.#envelope = envelope
     this.#terms = terms
-    const isChunked = streamingModes.has(proof.payloadHash)
-    if (!isChunked && proof.payloadHash !== unsignedPayload && !/^[\da-f]{64}$/i.test(proof.payloadHash)) {
+    const isAwsChunked = streamingModes.has(proof.payloadHash)
+    if (!isAwsChunked && proof.payloadHash !== unsignedPayload && !/^[\da-f]{64}$/i.test(proof.payloadHash)) {
       const message = 'x-amz-content-sha256 must be a SHA-256 in hex, UNSIGNED-PAYLOAD or a STREAMING- value of SigV4.'
       throw invalidArgument('x-amz-content-sha256', proof.payloadHash, message)
     }
     // Taking such a body as it is would store its framing.
-    if (!isChunked && (headers.has('x-amz-trailer') || headers.has('x-amz-decoded-content-length'))) {
+    if (!isAwsChunked && (headers.has('x-amz-trailer') || headers.has('x-amz-decoded-content-length'))) {
       throw new S3Error('InvalidRequest', 'An aws-chunked body needs a STREAMING- value in x-amz-content-sha256.')
     }
-    this.length = numberIn(headers, isChunked ? 'x-amz-decoded-content-length' : 'content-length')
+    this.length = numberIn(headers, isAwsChunked ? 'x-amz-decoded-content-length' : 'content-length')
     this.#checkSize(this.length ?? 0)
 
     const md5 = headers.get('content-md5')
@@ -99,7 +100,7 @@ export class Payload implements AsyncIterable<Uint8Array> {
     return this.#digester.result()
   }
 
-  /** For small bodies. Each piece is copied as it comes: a million one-byte chunks would each hold on to a buffer. */
+  /** For small bodies. Each slice is copied as it comes: a million one-byte slices would each hold on to a buffer. */
   async whole(): Promise<Buffer> {
     let [buffer, size] = [Buffer.alloc(0), 0]
     for await (const bytes of this) {
@@ -128,7 +129,7 @@ export class Payload implements AsyncIterable<Uint8Array> {
     }
     const { etag, checksum } = this.digests
     const md5 = headers.get('content-md5')
-    if (md5 !== undefined && Buffer.from(md5, 'base64').toString('hex') !== etag) throw wrongChecksum('Content-MD5')
+    if (md5 !== undefined && toHex(Buffer.from(md5, 'base64')) !== etag) throw wrongChecksum('Content-MD5')
     if (this.#expected && this.#expected.value !== checksum?.value) throw wrongChecksum(this.#expected.algorithm)
   }
 

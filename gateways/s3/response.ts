@@ -1,6 +1,7 @@
 import { once } from 'node:events'
 import { type ServerResponse, STATUS_CODES } from 'node:http'
 import type { Duplex } from 'node:stream'
+import { utf8 } from '../../crypto/bytes.ts'
 import { systemCodeOf } from '../../crypto/errors.ts'
 import { type Clock, within } from '../../platform/clock.ts'
 import { S3Error } from './errors.ts'
@@ -72,9 +73,9 @@ export class Responder {
     const response = this.#response
     if (xml !== undefined) return this.#sendXml(status, headers, xml)
     // The head waits for the first bytes, so that a read that cannot start is an error and not a short body.
-    for await (const chunk of body ?? []) {
+    for await (const slice of body ?? []) {
       if (!response.headersSent) this.#head(status, headers)
-      if (response.write(chunk)) continue
+      if (response.write(slice)) continue
       await within(this.#clock, maxStallMs, this.signal, (signal) => once(response, 'drain', { signal }))
     }
     if (!response.headersSent) this.#head(status, headers)
@@ -89,7 +90,7 @@ export class Responder {
   }
 
   #sendXml(status: number, headers: ReplyHeaders, xml: string): void {
-    const bytes = Buffer.from(this.#keptAlive ? xml : xmlDeclaration + xml)
+    const bytes = utf8(this.#keptAlive ? xml : xmlDeclaration + xml)
     if (!this.#keptAlive)
       this.#head(status, { ...headers, 'content-type': 'application/xml', 'content-length': bytes.length })
     this.#response.end(bytes)

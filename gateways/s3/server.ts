@@ -24,7 +24,7 @@ const keepAliveMs = 120_000
 /** How long requests in progress get to finish when the gateway stops, and then to notice that they were cut off. */
 const stopGraceMs = 5000
 
-/** Answers every request under `consolePrefix`, and unsigned ones for `/`. It checks its own Host, Origin and token. */
+/** Answers every request under `consolePrefix`, and unsigned ones for `/`. It checks Host, Origin and sign-in itself. */
 export interface WebConsole {
   handle(request: IncomingMessage, response: ServerResponse): Promise<void> | void
 }

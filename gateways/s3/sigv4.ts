@@ -1,4 +1,5 @@
 import { createHmac, hash } from 'node:crypto'
+import { utf8 } from '../../crypto/bytes.ts'
 import { decodeUri, encodeUri, parseHead, type RequestHead } from './request.ts'
 
 // AWS Signature Version 4, as "Authenticating Requests" in the Amazon S3 API Reference defines it.
@@ -25,7 +26,7 @@ export class Signer {
 
   constructor(secret: string, timestamp: string, scope: string) {
     const derive = (key: Uint8Array, part: string): Uint8Array => createHmac('sha256', key).update(part).digest()
-    this.#key = scope.split('/').reduce(derive, Buffer.from(`AWS4${secret}`))
+    this.#key = scope.split('/').reduce(derive, utf8(`AWS4${secret}`))
     this.#context = `${timestamp}\n${scope}`
   }
 

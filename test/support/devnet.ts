@@ -4,6 +4,8 @@ import { once } from 'node:events'
 import { mkdirSync, mkdtempSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { setTimeout as pause } from 'node:timers/promises'
+import { concat } from 'uint8arrays/concat'
+import { toString as toText } from 'uint8arrays/to-string'
 import { ThrowAwayDevnet } from '../../simulations/devnet/devnet.ts'
 
 export const strewScript = join(import.meta.dirname, '../../bin/strew.js')
@@ -19,10 +21,10 @@ export function spawnStrew(args, { env = {}, cwd = undefined, input = '', script
   const [command, ...rest] = [...wrapper, process.execPath, script, ...args.map(String)]
   const child = spawn(command, rest, { env: { ...cleanEnvironment, ...env }, cwd })
   const [out, err] = [[], []]
-  child.stdout.on('data', (chunk) => out.push(chunk))
-  child.stderr.on('data', (chunk) => err.push(chunk))
+  child.stdout.on('data', (buffer) => out.push(buffer))
+  child.stderr.on('data', (buffer) => err.push(buffer))
   child.stdin.on('error', () => child.stdin.destroy()).end(input)
-  const stderr = () => Buffer.concat(err).toString()
+  const stderr = () => toText(concat(err))
   const done = once(child, 'close').then(([code, signal]) => {
     const bytes = Buffer.concat(out)
     return { code, signal, bytes, stdout: bytes.toString(), stderr: stderr() }

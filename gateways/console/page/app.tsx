@@ -41,7 +41,7 @@ function Sidebar(props: { vaults: VaultView[]; chosen: VaultView | undefined; ta
           </a>
         ))}
       </nav>
-      <div class="account">
+      <div class="identity">
         {user && (
           <>
             <span class="who">

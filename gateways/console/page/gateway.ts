@@ -17,7 +17,7 @@ export const offline = () => new CallError('offline', 'The gateway does not answ
 
 export const asCallError = (error: unknown) => (error instanceof CallError ? error : offline())
 
-export const authorization = () => `Bearer ${session.value.token}`
+export const authorization = () => `Bearer ${session.value.secret}`
 
 /** The error in a refusal of a request that was sent with the header `sent`. */
 export function refusal(status: number, body: string, sent: string): CallError {

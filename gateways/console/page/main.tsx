@@ -9,7 +9,7 @@ import { useStore } from './store.ts'
 
 function SignIn({ refused }: { refused: boolean }) {
   const { onSubmit, error } = useForm(async ({ address = '' }) => {
-    if (!signInWith(address)) throw new CallError('invalid', 'That address has no token. Copy all of it.')
+    if (!signInWith(address)) throw new CallError('invalid', 'That address has no sign-in secret. Copy all of it.')
   })
   return (
     <main class="doorway">
@@ -17,7 +17,7 @@ function SignIn({ refused }: { refused: boolean }) {
         <Logo />
         <h1>{refused ? 'Sign in again' : 'Sign in to Strew'}</h1>
         <p>
-          {refused && 'The gateway makes a new token each time it starts. '}
+          {refused && 'The gateway makes a new sign-in secret each time it starts. '}
           Open the console’s address that <code>strew gateway</code> printed, or paste it here.
         </p>
         <input
@@ -38,8 +38,8 @@ function SignIn({ refused }: { refused: boolean }) {
 }
 
 function Page() {
-  const { token, refused } = useStore(session)
-  return token ? <App key={token} /> : <SignIn refused={refused} />
+  const { secret, refused } = useStore(session)
+  return secret ? <App key={secret} /> : <SignIn refused={refused} />
 }
 
 // A file that is dropped beside the list must not replace the page.

@@ -1,4 +1,6 @@
+import { compare } from 'uint8arrays/compare'
 import * as z from 'zod'
+import { utf8 } from '../../../crypto/bytes.ts'
 import { kindOf, present } from '../../../crypto/errors.ts'
 import type { Client } from '../../../owner-client/index.ts'
 import { Turns } from '../../../platform/turns.ts'
@@ -8,10 +10,10 @@ import { isoTime } from '../object.ts'
 import { numberIn } from '../request.ts'
 import { region } from '../sigv4.ts'
 import { readXml, xmlOf } from '../xml.ts'
-import { markerIn, tokenOf } from './paging.ts'
+import { cursorOf, markerIn } from './paging.ts'
 
 const maxBuckets = 10_000
-const byBytes = (a: string, b: string) => Buffer.compare(Buffer.from(a), Buffer.from(b))
+const byBytes = (a: string, b: string) => compare(utf8(a), utf8(b))
 
 export const listBuckets: Operation = async ({ client, access, query }) => {
   const most = numberIn(query, 'max-buckets', 1, maxBuckets) ?? maxBuckets
@@ -28,7 +30,7 @@ export const listBuckets: Operation = async ({ client, access, query }) => {
     .filter(({ BucketRegion }) => BucketRegion === (query.get('bucket-region') ?? region))
     .sort((a, b) => byBytes(a.Name, b.Name))
   const last = found.length > most ? found[most - 1] : undefined
-  const page = { Buckets: { Bucket: found.slice(0, most) }, ContinuationToken: last && tokenOf(last.Name) }
+  const page = { Buckets: { Bucket: found.slice(0, most) }, ContinuationToken: last && cursorOf(last.Name) }
   return { xml: xmlOf('ListAllMyBucketsResult', { Owner: ownerOf(client.user), ...page, Prefix: prefix }) }
 }
 

@@ -1,5 +1,7 @@
 import { hash } from 'node:crypto'
+import { concat } from 'uint8arrays/concat'
 import * as z from 'zod'
+import { fromHex } from '../../../crypto/bytes.ts'
 import type { Vault } from '../../../owner-client/index.ts'
 import { joinContent, maxFileBytes, StaleContentError } from '../../../owner-client/index.ts'
 import { type Call, type Operation, xmlPayload } from '../call.ts'
@@ -41,7 +43,7 @@ const completionDocument = {
 
 /** The MD5 of the parts' MD5s, and their number. */
 function multipartEtag(named: readonly NamedPart[]): string {
-  const md5s = Buffer.concat(named.map(({ ETag }) => Buffer.from(unquoted(ETag), 'hex')))
+  const md5s = concat(named.map(({ ETag }) => fromHex(unquoted(ETag))))
   return `${hash('md5', md5s)}-${named.length}`
 }
 

@@ -59,7 +59,7 @@ async function carry(
   const digester = new Digester(algorithm)
   const bytes = bytesOf(call, source.vault, source.object, span)
   if (isShareable(source, into)) {
-    for await (const chunk of bytes) digester.update(chunk)
+    for await (const slice of bytes) digester.update(slice)
     return { ...digester.result(), content: sliceContent(source.object.info.content, span.start, span.end) }
   }
   using _memory = await call.memory.up.reserve(span.end - span.start, call.signal)

@@ -5,7 +5,7 @@ import { invalidArgument } from '../errors.ts'
 import { isoTime, objectOf, quoted } from '../object.ts'
 import { numberIn } from '../request.ts'
 import { xmlOf } from '../xml.ts'
-import { markerIn, pageOf, pageSizeIn, scopeIn, tokenOf } from './paging.ts'
+import { cursorOf, markerIn, pageOf, pageSizeIn, scopeIn } from './paging.ts'
 import { newestOf } from './reads.ts'
 
 const isPrefix = (entry: object): entry is CommonPrefix => 'isPrefix' in entry
@@ -59,7 +59,7 @@ export const listObjectsV2: Operation = async (call) => {
     KeyCount: count,
     StartAfter: shown(query.get('start-after')),
     ContinuationToken: query.get('continuation-token'),
-    NextContinuationToken: next && tokenOf(next),
+    NextContinuationToken: next && cursorOf(next),
   }
   return { xml: xmlOf('ListBucketResult', head, markers, entries) }
 }

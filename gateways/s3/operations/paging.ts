@@ -1,3 +1,5 @@
+import { toString as toText } from 'uint8arrays/to-string'
+import { utf8 } from '../../../crypto/bytes.ts'
 import { commonPrefixOf } from '../../../owner-client/index.ts'
 import { invalidArgument } from '../errors.ts'
 import { encodePath, numberIn } from '../request.ts'
@@ -17,13 +19,15 @@ export function pageOf<T>(entries: Iterable<T>, size: number): { page: T[]; last
   return { page: taken.slice(0, size), last: taken.length > size ? taken[size - 1] : undefined }
 }
 
-export const tokenOf = (marker: string) => Buffer.from(`>${marker}`).toString('base64url')
+/** A marker as S3's `ContinuationToken` carries it. */
+export const cursorOf = (marker: string) => toText(utf8(`>${marker}`), 'base64url')
 
 export function markerIn(query: Query): string | undefined {
-  const token = query.get('continuation-token')
-  if (!token) return undefined
-  const marker = Buffer.from(token, 'base64url').toString().slice(1)
-  if (tokenOf(marker) !== token) throw invalidArgument('continuation-token', token, 'The token is not from a listing.')
+  const cursor = query.get('continuation-token')
+  if (!cursor) return undefined
+  const marker = Buffer.from(cursor, 'base64url').toString().slice(1)
+  if (cursorOf(marker) !== cursor)
+    throw invalidArgument('continuation-token', cursor, 'The token is not from a listing.')
   return marker
 }
 

@@ -1,3 +1,4 @@
+import { utf8 } from '../../../crypto/bytes.ts'
 import type { Deletion, FileInfo, FileView, Vault } from '../../../owner-client/index.ts'
 import { type Call, type Operation, vaultOf } from '../call.ts'
 import { type Checksum, checksumElement, checksumElements, checksumHeaders, typeOf } from '../checksums.ts'
@@ -45,7 +46,7 @@ export async function* bytesOf(
   { start, end }: Span,
 ): AsyncGenerator<Uint8Array> {
   if (start === end) return
-  if (info.target !== undefined) return yield Buffer.from(info.target).subarray(start, end)
+  if (info.target !== undefined) return yield utf8(info.target).subarray(start, end)
   using _memory = await call.memory.down.reserve(end - start, call.signal)
   yield* vault.read(info, { range: { first: start, last: end - 1 }, signal: call.signal })
 }

@@ -13,7 +13,7 @@ import { checksumIn, Digester, joinChecksums } from '../../../gateways/s3/checks
 import { Crc } from '../../../gateways/s3/crc.ts'
 import { S3Error } from '../../../gateways/s3/errors.ts'
 import { labelsIn } from '../../../gateways/s3/object.ts'
-import { markerIn, tokenOf } from '../../../gateways/s3/operations/paging.ts'
+import { cursorOf, markerIn } from '../../../gateways/s3/operations/paging.ts'
 import { spanInRange } from '../../../gateways/s3/operations/reads.ts'
 import { cut, encodePath, encodeUri, parseHead, resourceOf } from '../../../gateways/s3/request.ts'
 import { canonicalRequest, Signer, signRequest } from '../../../gateways/s3/sigv4.ts'
@@ -123,7 +123,7 @@ test('a damaged range, tag, metadata, checksum or continuation token gets a type
     ['a=%C3%A9&b=c', inHeader('x-amz-tagging', labelsIn)],
     ['=?UTF-8?B?w6k=?= \xc3\xa9', inHeader('x-amz-meta-note', labelsIn)],
     ['sOO8/Q==', inHeader('x-amz-checksum-crc32c', checksumIn)],
-    [tokenOf('a/é'), inHeader('continuation-token', markerIn)],
+    [cursorOf('a/é'), inHeader('continuation-token', markerIn)],
   ]
   for (const [sample, parse] of samples) parse(sample)
   const values = eachOf(samples, ([sample]) => fc.oneof(damagedText(sample), fc.string()))
