@@ -28,7 +28,7 @@ const finds = {
 
 test('a fork is staged and reported, and a reshare on one branch gives up the other', async () => {
   // A change to the product's timing sends a seed down another path, so there are several that have gone this way.
-  for (const seed of [375, 398, 507, 538, 677, 789, 909, 928]) {
+  for (const seed of [82, 133, 146, 207, 413, 536, 769, 966]) {
     const { counts } = await passes(seed)
     if (counts.forks > 0 && counts['pieces freed'] > 0 && counts['forks reported'] > 0) return
   }
