@@ -41,7 +41,7 @@ export class Reserve {
     database: Database,
     place: { disk: Disk; random: Random },
     name: string,
-    onChange: (isSpent: boolean) => void,
+    onChange: (isSpent: boolean) => void = () => {},
   ) {
     this.#database = database
     this.#place = place

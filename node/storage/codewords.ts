@@ -1,31 +1,32 @@
 import { equalBytes, toHex } from '../../crypto/bytes.ts'
-import { decrypt, encrypt } from '../../crypto/cipher.ts'
-import { InvalidError, NotFoundError, present } from '../../crypto/errors.ts'
+import { InvalidError, NotFoundError } from '../../crypto/errors.ts'
 import type { VaultId } from '../../crypto/ids.ts'
-import { decodeRecord, encodeRecord } from '../../crypto/record.ts'
-import { type Signed, signedSchema } from '../../crypto/signature.ts'
 import { ciphertextHash } from '../../crypto/threshold/formats.ts'
 import { type Route, route } from '../../network/rpc.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
-import type { Database } from '../../platform/database.ts'
+import { forEach, Turns } from '../../platform/turns.ts'
+import type { FlawedCodeword } from '../../protocol/audit/protocol.ts'
 import { codewordMethods, codewordRecord } from '../../protocol/keys/protocol.ts'
 import type { Capsule, CodewordReceipt } from '../../protocol/log/entry.ts'
 import { codewordClaim, signCodewordReceipt } from '../../protocol/log/receipts.ts'
 import { isRetained, latestEpochNumber, type VaultState } from '../../protocol/log/state.ts'
 import { isRootKeyProof } from '../../protocol/recovery/protocol.ts'
+import type { CodewordFiles, CodewordName } from './codeword-files.ts'
 import { hasStanding, type Views } from './views.ts'
 
 /** Capsules that one writer has offered for the next epoch. They are freed once it opens. */
 const maxOffersPerWriter = 64
+const filesAtOnce = 16
 
 /** This peer's combinations of capsules' ciphertexts. */
 export class Codewords {
-  readonly #database: Database
+  readonly #files: CodewordFiles
+  readonly #turns = new Turns<VaultId>()
   readonly #views: Views
   readonly #place: PeerSurroundings
 
-  constructor(database: Database, views: Views, place: PeerSurroundings) {
-    this.#database = database
+  constructor(files: CodewordFiles, views: Views, place: PeerSurroundings) {
+    this.#files = files
     this.#views = views
     this.#place = place
   }
@@ -55,9 +56,11 @@ export class Codewords {
         if (state.settings.fanout === state.settings.n && ciphertexts.includes(null))
           throw new InvalidError("each holder gets all of the capsule's ciphertexts")
         const sender = caller.kind === 'client' ? caller.device.user : caller.id
-        if (!mayRepair(state)) this.#checkOffers(state, sender)
         const received = ciphertexts.map((sent) => sent ?? undefined)
-        return { receipt: await this.#keep(vault, capsule, received, sender) }
+        return this.#turns.take(vault, async () => {
+          if (!mayRepair(state)) await this.#checkOffers(state, sender)
+          return { receipt: await this.#keep(vault, capsule, received, sender) }
+        })
       }),
 
       route(codewordMethods.fetch, async (request, { caller }) => {
@@ -66,17 +69,23 @@ export class Codewords {
         const keeps = ({ committee }: VaultState) => caller.kind === 'peer' && committee.servers.includes(caller.id)
         const state = await this.#views.admit(request, caller, (view) => keeps(view) || checks(view))
         const rescues = proof && isRootKeyProof(proof, state.owner, this.#place.transport.self, caller.id)
-        return { codeword: this.#load(state.id, capsuleId, rescues ? 0 : (state.epochs[0]?.capsule.epoch ?? 0)) }
+        const name = await this.#files.find(state.id, capsuleId)
+        const firstEpoch = rescues ? 0 : (state.epochs[0]?.capsule.epoch ?? 0)
+        if (!name || name.epoch < firstEpoch) throw new NotFoundError('it does not have the codeword')
+        return { codeword: (await this.#files.read(name)).codeword }
       }),
     ]
   }
 
-  #checkOffers(state: VaultState, sender: string): void {
-    const sql = 'SELECT count(*) AS n FROM codewords WHERE vault = ? AND epoch > ? AND sender = ?'
-    if (
-      present(this.#database.get<{ n: number }>(sql, state.id, latestEpochNumber(state), sender)).n < maxOffersPerWriter
-    )
-      return
+  async #checkOffers(state: VaultState, sender: string): Promise<void> {
+    const offers = (await this.#files.list(state.id)).filter(({ epoch }) => epoch > latestEpochNumber(state))
+    if (offers.length < maxOffersPerWriter) return
+    let own = 0
+    await forEach(offers, filesAtOnce, async (name) => {
+      const kept = await this.#files.inspect(name)
+      if (typeof kept !== 'string' && kept.sender === sender) own++
+    })
+    if (own < maxOffersPerWriter) return
     throw new InvalidError(`a writer offers at most ${maxOffersPerWriter} capsules for one epoch`)
   }
 
@@ -87,58 +96,46 @@ export class Codewords {
     ciphertexts: readonly (Uint8Array | undefined)[],
     sender: string,
   ): Promise<CodewordReceipt> {
-    const { identity, transport, diskKey, random } = this.#place
+    const { identity, transport, random } = this.#place
     const { makeCodeword } = await import('../../crypto/threshold/codewords.ts')
-    const codeword = makeCodeword(ciphertexts, random)
-    const signed = codewordRecord.sign(identity, { vault, capsuleId: capsule.id, holder: transport.self, codeword })
-    const encrypted = encrypt(diskKey, 'codeword at rest', encodeRecord(signed), random)
+    const made = { vault, capsuleId: capsule.id, holder: transport.self, codeword: makeCodeword(ciphertexts, random) }
+    const claim = codewordClaim(vault, capsule)
+    const name = (await this.#files.find(vault, capsule.id)) ?? { vault, epoch: capsule.epoch, capsuleId: capsule.id }
+    const before = await this.#files.inspect(name)
     // This peer's view may lack an epoch that is logged. Nobody may weaken its codeword with other or fewer ciphertexts.
-    const sql = `INSERT INTO codewords VALUES (?1, ?2, ?3, ?4, ?5, ?6)
-      ON CONFLICT DO UPDATE SET codeword = iif(?7, excluded.codeword, codeword) WHERE claim = excluded.claim`
-    const isWhole = Number(!ciphertexts.includes(undefined))
-    if (
-      this.#database.run(
-        sql,
-        vault,
-        capsule.id,
-        capsule.epoch,
-        codewordClaim(vault, capsule),
-        encrypted,
-        sender,
-        isWhole,
-      ) === 0
-    )
+    if (name.epoch !== capsule.epoch || (typeof before !== 'string' && !equalBytes(before.claim, claim)))
       throw new InvalidError('the capsule is not new')
+    if (typeof before === 'string' || !ciphertexts.includes(undefined))
+      await this.#files.write(name, { claim, sender, codeword: codewordRecord.sign(identity, made) })
     return signCodewordReceipt(identity, vault, capsule)
   }
 
-  #load(vault: VaultId, capsuleId: Uint8Array, firstEpoch: number): Signed {
-    const sql = 'SELECT codeword FROM codewords WHERE vault = ? AND capsule = ? AND epoch >= ?'
-    const row = this.#database.get<{ codeword: Uint8Array }>(sql, vault, capsuleId, firstEpoch)
-    if (!row) throw new NotFoundError('it does not have the codeword')
-    return decodeRecord(
-      signedSchema,
-      decrypt(this.#place.diskKey, 'codeword at rest', row.codeword),
-      'a stored codeword',
-    )
+  vaults(): Promise<VaultId[]> {
+    return this.#files.vaults()
   }
 
-  vaults(): VaultId[] {
-    return this.#database.all<{ vault: VaultId }>('SELECT DISTINCT vault FROM codewords').map(({ vault }) => vault)
+  /** The epochs whose codeword the log gives this peer, and which it cannot give. */
+  async flawed({ id: vault, epochs, removal }: VaultState): Promise<FlawedCodeword[]> {
+    const own = epochs.filter(({ holders }) => !removal?.purged && holders.includes(this.#place.transport.self))
+    const flawed: FlawedCodeword[] = []
+    await forEach(own, filesAtOnce, async ({ capsule: { epoch, id } }) => {
+      const kept = await this.#files.inspect({ vault, epoch, capsuleId: id })
+      if (typeof kept === 'string') flawed.push({ epoch, flaw: kept })
+    })
+    return flawed
   }
 
   /** The capsules that lost their epoch to another, or whose threshold key was replaced and is not retained. */
-  obsolete(state: VaultState): Uint8Array[] {
+  async obsolete(state: VaultState): Promise<CodewordName[]> {
     const named = new Set(state.epochs.map(({ capsule }) => toHex(capsule.id)))
     const isPast = (epoch: number) =>
       epoch <= latestEpochNumber(state) && !isRetained(state, epoch, this.#place.clock.now())
-    return this.#database
-      .all<{ capsule: Uint8Array; epoch: number }>('SELECT capsule, epoch FROM codewords WHERE vault = ?', state.id)
-      .filter(({ capsule, epoch }) => state.removal?.purged || (isPast(epoch) && !named.has(toHex(capsule))))
-      .map(({ capsule }) => capsule)
+    return (await this.#files.list(state.id)).filter(
+      ({ capsuleId, epoch }) => state.removal?.purged || (isPast(epoch) && !named.has(toHex(capsuleId))),
+    )
   }
 
-  free(vault: VaultId, capsuleId: Uint8Array): void {
-    this.#database.run('DELETE FROM codewords WHERE vault = ? AND capsule = ?', vault, capsuleId)
+  free(name: CodewordName): Promise<void> {
+    return this.#files.remove(name)
   }
 }

@@ -1,5 +1,6 @@
 import type { PeerSurroundings } from '../../network/surroundings.ts'
 import type { Database } from '../../platform/database.ts'
+import { makeRoomToStart, reserveTable } from '../../platform/reserve.ts'
 import { openSoundDatabase } from '../../platform/sound-database.ts'
 import { ledgerTables } from '../../protocol/log/ledger.ts'
 
@@ -26,9 +27,17 @@ const migrations = [
     vault TEXT NOT NULL, capsule BLOB NOT NULL, epoch INTEGER NOT NULL, claim BLOB NOT NULL, codeword BLOB NOT NULL,
     sender TEXT NOT NULL, PRIMARY KEY (vault, capsule)
   ) STRICT;`,
+  `${reserveTable}
+  DROP TABLE orphans;
+  ALTER TABLE pieces ADD COLUMN sum INTEGER NOT NULL DEFAULT 0;
+  UPDATE pieces SET sum = row_sum(
+    point + 0.0, epoch + 0.0, k + 0.0, size + 0.0, revision + 0.0, bytes + 0.0, stored_ms + 0.0, damaged + 0.0,
+    vault, segment, root, payer, fate
+  );`,
 ]
 
-export function openDatabase({ disk, journal }: PeerSurroundings): Promise<Database> {
+export async function openDatabase({ disk, journal }: PeerSurroundings): Promise<Database> {
+  await makeRoomToStart(disk)
   return openSoundDatabase(disk, 'storage.db', { migrations, durable: true }, (reason) =>
     journal.warn('the database is damaged: it is set aside, and is rebuilt from the other peers', { reason }),
   )

@@ -3,7 +3,7 @@ import { vaultIdSchema } from '../../crypto/ids.ts'
 import { count, encodeRecord } from '../../crypto/record.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
 import { replaceFile } from '../../platform/disk.ts'
-import type { Orphans } from './orphans.ts'
+import type { Inventory } from './inventory.ts'
 import type { PieceStore } from './piece-store.ts'
 import type { Space } from './space.ts'
 import type { Sweeper } from './sweeper.ts'
@@ -22,7 +22,7 @@ export type DrainProgress = z.infer<typeof drainProgressSchema>
 
 interface Parts {
   pieces: PieceStore
-  orphans: Orphans
+  inventory: Inventory
   views: Views
   space: Space
   sweeper: Sweeper
@@ -52,18 +52,18 @@ export class Drain {
     await this.follow()
     if (!this.#parts.space.closed) return
     await this.#parts.sweeper.sweepAll()
-    await replaceFile(this.#place.disk, `${drainFolder}/${drainProgressFile}`, encodeRecord(this.#progress()))
+    await replaceFile(this.#place.disk, `${drainFolder}/${drainProgressFile}`, encodeRecord(await this.#progress()))
   }
 
-  #progress(): DrainProgress {
-    const { pieces, orphans, views, sweeper } = this.#parts
-    const left = sweeper.vaults().map((vault) => {
+  async #progress(): Promise<DrainProgress> {
+    const { pieces, inventory, views, sweeper } = this.#parts
+    const left = (await sweeper.vaults()).map((vault) => {
       const state = views.ledger.state(vault)
       const epochs = state?.removal?.purged ? [] : (state?.epochs ?? [])
       const codewords = epochs.filter(({ holders }) => holders.includes(this.#place.transport.self)).length
       return {
         vault,
-        pieces: pieces.countNeeded(vault) + orphans.of(vault).length,
+        pieces: pieces.countNeeded(vault) + inventory.orphans(vault).length,
         codewords,
         hasAuditor: state?.auditor !== undefined,
       }

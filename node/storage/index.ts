@@ -1,16 +1,19 @@
-import { messageOf } from '../../crypto/errors.ts'
-import { alive, route, serve } from '../../network/rpc.ts'
+import { messageOf, UnavailableError } from '../../crypto/errors.ts'
+import { alive, type Route, route, serve } from '../../network/rpc.ts'
 import type { PeerSurroundings, RunningRole } from '../../network/surroundings.ts'
 import { repeat } from '../../platform/clock.ts'
+import { isDiskFull, Reserve } from '../../platform/reserve.ts'
 import { Ledger } from '../../protocol/log/ledger.ts'
 import { challengeRoute } from './challenges.ts'
+import { CodewordFiles } from './codeword-files.ts'
 import { Codewords } from './codewords.ts'
 import { Combiner } from './combiner.ts'
 import { openDatabase } from './database.ts'
 import { Drain } from './drain.ts'
+import { Inventory } from './inventory.ts'
 import { mendRoute } from './mender.ts'
-import { Orphans } from './orphans.ts'
 import { incomingFolder } from './piece-file.ts'
+import { PieceRows } from './piece-rows.ts'
 import { PieceStore } from './piece-store.ts'
 import { readRoute } from './reads.ts'
 import { RelayedPieces } from './relayed-pieces.ts'
@@ -33,8 +36,12 @@ export async function startStoragePeer(place: PeerSurroundings): Promise<Running
   const database = await openDatabase(place)
   await place.disk.remove(incomingFolder)
 
-  const space = new Space(database, place)
-  const pieces = new PieceStore(database, space, place, () => ledger)
+  const reserve = new Reserve(database, place, 'storage')
+  await reserve.measure()
+
+  const rows = new PieceRows(database)
+  const space = new Space(rows, place)
+  const pieces = new PieceStore(rows, space, place, () => ledger)
   const ledger: Ledger = new Ledger(database, {
     keepsHistory: false,
     needsSecrets: false,
@@ -44,18 +51,33 @@ export async function startStoragePeer(place: PeerSurroundings): Promise<Running
   const uploads = new Uploads(pieces, views, place)
   const relayed = new RelayedPieces(pieces, views, place)
   const combiner = new Combiner(pieces, views, place)
-  const codewords = new Codewords(database, views, place)
+  const codewordFiles = new CodewordFiles(place)
+  await codewordFiles.takeFrom(database, ledger).catch((error: unknown) => {
+    database.close()
+    if (!isDiskFull(error)) throw error
+    throw new UnavailableError('the disk is too full to move the codewords out of storage.db. Make room on it.')
+  })
+  const codewords = new Codewords(codewordFiles, views, place)
   const tags = new Tags(database, pieces, views, place)
-  const orphans = new Orphans(database, pieces, views, place)
-  await orphans.find()
-  const reports = new Reports({ pieces, orphans, views, space }, place, signal)
+  const inventory = new Inventory(rows, pieces, views, place)
+  await inventory.findVaults()
+  pieces.onUnknown = (vault) => inventory.doubt(vault)
+  const reports = new Reports({ pieces, codewords, inventory, views, space }, place, signal)
   pieces.onDamage = (vault) => void reports.askForHelp(vault)
-  const sweeper = new Sweeper({ pieces, codewords, orphans, views, reports }, place, signal)
+  const sweeper = new Sweeper({ pieces, codewords, inventory, views, reports }, place, signal)
   const scrubber = new Scrubber(database, pieces, place, signal)
-  const drain = new Drain({ pieces, orphans, views, space, sweeper }, place)
+  const drain = new Drain({ pieces, inventory, views, space, sweeper }, place)
   await drain.follow()
 
-  const stopServing = await serve(place, [
+  // A request's body is gone once it has been used, so only a request without one is tried again.
+  const backed = (one: Route): Route => ({
+    ...one,
+    run: (request, asked) =>
+      (asked.body.length > 0 ? one.run(request, asked) : reserve.backing(() => one.run(request, asked))).catch(
+        (error: unknown) => Promise.reject(isDiskFull(error) ? space.diskFull() : error),
+      ),
+  })
+  const routes = [
     uploads.route(),
     readRoute(pieces, views, place),
     combiner.route(),
@@ -67,8 +89,9 @@ export async function startStoragePeer(place: PeerSurroundings): Promise<Running
     reports.route(),
     ...tags.routes(),
     route(alive, () => ({})),
-  ])
+  ]
   await space.measure()
+  const stopServing = await serve(place, routes.map(backed))
 
   const complain = (error: unknown) => place.journal.warn('storage upkeep failed', { reason: messageOf(error) })
   let sweeps = 0
@@ -78,7 +101,7 @@ export async function startStoragePeer(place: PeerSurroundings): Promise<Running
   const upkeep = [
     every(
       () => measureEveryMs,
-      () => space.measure(),
+      () => reserve.measure().then(() => space.measure()),
     ),
     every(sweepPauseMs, () => sweeper.sweepAll()),
     every(

@@ -1,30 +1,17 @@
 import { equalBytes } from '../../crypto/bytes.ts'
-import { ConflictError, NotFoundError, systemCodeOf } from '../../crypto/errors.ts'
+import { ConflictError, NotFoundError } from '../../crypto/errors.ts'
 import type { SegmentId, VaultId } from '../../crypto/ids.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
-import type { Database } from '../../platform/database.ts'
+import { isDiskFull } from '../../platform/reserve.ts'
 import { Turns } from '../../platform/turns.ts'
 import type { Receipt, Segment } from '../../protocol/log/entry.ts'
 import type { Ledger } from '../../protocol/log/ledger.ts'
 import { signReceipt } from '../../protocol/log/receipts.ts'
 import type { Outcome } from '../../protocol/log/rules.ts'
+import type { Placement } from '../../protocol/log/state.ts'
 import { fileBytesOf, type PieceName, PieceReader, PieceWriter, pathOf } from './piece-file.ts'
+import type { Fate, PieceKey, PieceRow, PieceRows } from './piece-rows.ts'
 import type { Payer, Space } from './space.ts'
-
-/** `unlogged`: the log may yet name this peer for it. `doomed`: the log does not, and never will. */
-type Fate = 'unlogged' | 'logged' | 'doomed'
-
-interface Row extends Omit<Segment, 'id'> {
-  vault: VaultId
-  segment: SegmentId
-  point: number
-  revision: number
-  bytes: number
-  payer: string
-  stored_ms: number
-  fate: Fate
-  damaged: number
-}
 
 export interface HeldPiece extends PieceName {
   revision: number
@@ -55,7 +42,7 @@ const heldOf = ({
   stored_ms,
   fate,
   damaged,
-}: Row): HeldPiece => ({
+}: PieceRow): HeldPiece => ({
   vault,
   segment: { id, epoch, k, size, root },
   point,
@@ -65,6 +52,8 @@ const heldOf = ({
   damaged: damaged === 1,
 })
 
+const keyOf = ({ vault, segment, point }: PieceName): PieceKey => ({ vault, segment: segment.id, point })
+
 export const sameSegment = (a: Segment, b: Segment) =>
   a.id === b.id && a.epoch === b.epoch && a.k === b.k && a.size === b.size && equalBytes(a.root, b.root)
 
@@ -73,32 +62,36 @@ export const sameSegment = (a: Segment, b: Segment) =>
  * name it. Its row is written before its file appears and deleted after the file goes, so no file is ever orphaned.
  */
 export class PieceStore {
-  readonly #database: Database
+  readonly #rows: PieceRows
   readonly #place: PeerSurroundings
   readonly #space: Space
   readonly #ledger: () => Ledger
   readonly #turns = new Turns<string>()
   onDamage = (_vault: VaultId) => {}
+  /** Called when an entry names this peer for a piece that has no row. */
+  onUnknown = (_vault: VaultId) => {}
 
-  constructor(database: Database, space: Space, place: PeerSurroundings, ledger: () => Ledger) {
-    this.#database = database
+  constructor(rows: PieceRows, space: Space, place: PeerSurroundings, ledger: () => Ledger) {
+    this.#rows = rows
     this.#space = space
     this.#place = place
     this.#ledger = ledger
   }
 
-  #row(vault: VaultId, segment: SegmentId, point: number): Row | undefined {
-    return this.#database.get<Row>(
-      'SELECT * FROM pieces WHERE vault = ? AND segment = ? AND point = ?',
-      vault,
-      segment,
-      point,
-    )
+  /** A piece that the log gives this peer is found even if its row is not. */
+  find(vault: VaultId, segment: SegmentId, point: number): HeldPiece | undefined {
+    const key = { vault, segment, point }
+    const row = this.#rows.get(key) ?? (this.loggedAs(key) && this.adopt(key) ? this.#rows.get(key) : undefined)
+    return row && heldOf(row)
   }
 
-  find(vault: VaultId, segment: SegmentId, point: number): HeldPiece | undefined {
-    const row = this.#row(vault, segment, point)
-    return row && heldOf(row)
+  /** The placement that names this peer for the piece, if there is one. */
+  loggedAs({ vault, segment, point }: PieceKey): Placement | undefined {
+    const placement = this.#ledger().state(vault)?.removal?.purged
+      ? undefined
+      : this.#ledger().placement(vault, segment)
+    const isOwn = placement?.holders.some((one) => one.peer === this.#place.transport.self && one.point === point)
+    return isOwn ? placement : undefined
   }
 
   async open(vault: VaultId, segment: SegmentId, point: number): Promise<PieceReader> {
@@ -115,8 +108,10 @@ export class PieceStore {
 
   /** Tells the operator, and through `onDamage` the auditor, of a piece that is newly found damaged. */
   markDamaged(vault: VaultId, segment: SegmentId, point: number, damaged: boolean): void {
-    const sql = 'UPDATE pieces SET damaged = ?1 WHERE vault = ?2 AND segment = ?3 AND point = ?4 AND damaged != ?1'
-    if (this.#database.run(sql, Number(damaged), vault, segment, point) === 0 || !damaged) return
+    const row = this.#rows.get({ vault, segment, point })
+    if (!row || row.damaged === Number(damaged)) return
+    this.#rows.save({ ...row, damaged: Number(damaged) })
+    if (!damaged) return
     this.#place.journal.warn('a piece is damaged', { vault, segment })
     this.#place.journal.count('pieces_damaged_total')
     this.onDamage(vault)
@@ -124,46 +119,44 @@ export class PieceStore {
 
   /** The segments whose logged piece is known to be damaged. */
   damagedIn(vault: VaultId, limit: number): SegmentId[] {
-    const sql = "SELECT segment FROM pieces WHERE vault = ? AND damaged AND fate = 'logged' LIMIT ?"
-    return this.#database.all<{ segment: SegmentId }>(sql, vault, limit).map(({ segment }) => segment)
+    return this.#rows.damaged(vault, limit).map(({ segment }) => segment)
   }
 
   /** The pieces of a vault that the log names this peer for, or may yet. */
   countNeeded(vault: VaultId): number {
-    const sql = "SELECT count(*) AS n FROM pieces WHERE vault = ? AND fate != 'doomed'"
-    return this.#database.get<{ n: number }>(sql, vault)?.n ?? 0
+    return [...this.#rows.fatesByFile(vault).values()].filter((fate) => fate !== 'doomed').length
   }
 
-  /** Takes charge of a file whose row was lost with the database. */
-  adopt(name: PieceName, revision: number, payer: string): void {
-    const bytes = fileBytesOf(name.segment)
-    if (this.find(name.vault, name.segment.id, name.point)) return
-    this.#record(name, revision, bytes, payer)
-    this.#space.give(payer, -bytes, -name.segment.size)
-  }
-
-  vaults(): VaultId[] {
-    const sql = 'SELECT id FROM vaults WHERE EXISTS (SELECT 1 FROM pieces WHERE vault = id)'
-    return this.#database.all<{ id: VaultId }>(sql).map(({ id }) => id)
+  /** Makes a piece's row from the log's placement, if it has none or one that the log refutes. Returns whether it did. */
+  adopt(key: PieceKey): boolean {
+    const { vault, point } = key
+    const state = this.#ledger().state(vault)
+    const segment = state?.removal?.purged ? undefined : this.#ledger().placement(vault, key.segment)
+    const before = this.#rows.get(key)
+    if (!state || !segment) return false
+    if (before && (sameSegment(heldOf(before).segment, segment) || !this.loggedAs(key))) return false
+    const bytes = fileBytesOf(segment)
+    // A receipt for the present revision may be out, so the piece stays until that has passed.
+    this.#save({ vault, segment, point }, { revision: segment.revision, bytes, payer: state.owner })
+    if (before) this.#space.give(before.payer, before.bytes, before.size)
+    this.#space.give(state.owner, -bytes, -segment.size)
+    return true
   }
 
   withFate(vault: VaultId, fate: Exclude<Fate, 'logged'>): HeldPiece[] {
-    return this.#database
-      .all<Row>("SELECT * FROM pieces WHERE vault = ? AND fate != 'logged' AND fate = ?", vault, fate)
-      .map(heldOf)
+    return this.#rows.withFate(vault, fate).map(heldOf)
   }
 
   /** Up to `limit` pieces that follow `after`, in a fixed order. */
-  page(after: Pick<Row, 'vault' | 'segment' | 'point'> | undefined, limit: number): HeldPiece[] {
-    const sql = 'SELECT * FROM pieces WHERE (vault, segment, point) > (?, ?, ?) ORDER BY vault, segment, point LIMIT ?'
-    return this.#database.all<Row>(sql, after?.vault ?? '', after?.segment ?? '', after?.point ?? 0, limit).map(heldOf)
+  page(after: PieceKey | undefined, limit: number): HeldPiece[] {
+    return this.#rows.page(after, limit).map(heldOf)
   }
 
   async receive(name: PieceName, payer: Payer): Promise<IncomingPiece> {
     const { size } = name.segment
     const bytes = fileBytesOf(name.segment)
     // Mending a piece in place must work on a peer that is at its capacity.
-    let charged = !this.#row(name.vault, name.segment.id, name.point)
+    let charged = !this.#rows.get(keyOf(name))
     if (charged) this.#space.take(payer, bytes, size)
     const refund = () => {
       if (charged) this.#space.give(payer.name, bytes, size)
@@ -171,15 +164,14 @@ export class PieceStore {
     }
     const explain = (error: unknown): never => {
       refund()
-      throw ['ENOSPC', 'EDQUOT'].includes(systemCodeOf(error) ?? '') ? this.#space.diskFull() : error
+      throw isDiskFull(error) ? this.#space.diskFull() : error
     }
     const writer = await PieceWriter.create(this.#place, name).catch(explain)
     const commit = async (hashes: Uint8Array, revision: number, unchecked: boolean) => {
       await writer.finish(hashes)
       await this.#turns.take(pathOf(name), async () => {
         // Blocks that this peer has not checked against the writer's hashes never replace a piece.
-        if (unchecked && this.#row(name.vault, name.segment.id, name.point))
-          throw new ConflictError('it holds that piece already')
+        if (unchecked && this.#rows.get(keyOf(name))) throw new ConflictError('it holds that piece already')
         if (this.#record(name, revision, bytes, payer.name)) {
           if (!charged) this.#space.give(payer.name, -bytes, -size)
           charged = false
@@ -199,22 +191,20 @@ export class PieceStore {
 
   /** Returns whether the piece is new here. */
   #record(name: PieceName, revision: number, bytes: number, payer: string): boolean {
-    const { vault, segment, point } = name
-    const before = this.find(vault, segment.id, point)
-    if (before && !sameSegment(before.segment, segment))
+    const before = this.#rows.get(keyOf(name))
+    if (before && !sameSegment(heldOf(before).segment, name.segment))
       throw new ConflictError('it holds another segment with this ID')
-    const latest = Math.max(revision, before?.revision ?? 0)
-    this.#database.run(
-      `INSERT INTO pieces VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0)
-       ON CONFLICT DO UPDATE
-       SET revision = excluded.revision, stored_ms = excluded.stored_ms, fate = excluded.fate, damaged = 0`,
-      ...[vault, segment.id, point, segment.epoch, segment.k, segment.size, segment.root],
-      ...[latest, bytes, payer, Math.floor(this.#place.clock.now()), this.#fateOf(vault, segment.id, point, latest)],
-    )
+    this.#save(name, { revision: Math.max(revision, before?.revision ?? 0), bytes, payer: before?.payer ?? payer })
     return !before
   }
 
-  #fateOf(vault: VaultId, id: SegmentId, point: number, revision: number): Fate {
+  #save(name: PieceName, terms: Pick<PieceRow, 'revision' | 'bytes' | 'payer'>): void {
+    const { epoch, k, size, root } = name.segment
+    const row = { ...keyOf(name), ...terms, epoch, k, size, root }
+    this.#rows.save({ ...row, stored_ms: Math.floor(this.#place.clock.now()), fate: this.#fateOf(row), damaged: 0 })
+  }
+
+  #fateOf({ vault, segment: id, point, revision }: PieceKey & { revision: number }): Fate {
     if (this.#ledger().state(vault)?.removal?.purged) return 'doomed'
     const segment = this.#ledger().segment(vault, id)
     if (!segment) return 'unlogged'
@@ -224,29 +214,35 @@ export class PieceStore {
     return segment.revision > revision ? 'doomed' : 'unlogged'
   }
 
+  #reviewFate(row: PieceRow): Fate {
+    const fate = this.#fateOf(row)
+    if (fate !== row.fate) this.#rows.save({ ...row, fate })
+    return fate
+  }
+
+  /** Works out the fate of each of a vault's pieces again. */
+  reviewFates(vault: VaultId): void {
+    for (const row of this.#rows.ofVault(vault)) this.#reviewFate(row)
+  }
+
   /** Brings the pieces' fates in line with an entry, inside its transaction. */
   follow({ state, changed }: Outcome): void {
-    if (state.removal?.purged) this.#database.run("UPDATE pieces SET fate = 'doomed' WHERE vault = ?", state.id)
-    for (const id of changed.keys()) {
-      for (const row of this.#database.all<Row>('SELECT * FROM pieces WHERE vault = ? AND segment = ?', state.id, id)) {
-        const sql = 'UPDATE pieces SET fate = ? WHERE vault = ? AND segment = ? AND point = ?'
-        this.#database.run(sql, this.#fateOf(state.id, id, row.point, row.revision), state.id, id, row.point)
-      }
+    if (state.removal?.purged) this.reviewFates(state.id)
+    for (const segment of changed.values()) {
+      const fates = this.#rows.ofSegment(state.id, segment.id).map((row) => this.#reviewFate(row))
+      const isNamed =
+        segment.status !== 'gone' && segment.holders.some(({ peer }) => peer === this.#place.transport.self)
+      if (isNamed && !fates.includes('logged')) this.onUnknown(state.id)
     }
   }
 
-  /** Frees a piece that was found doomed, unless it has been stored again since. */
+  /** Frees a piece that was found doomed, unless it has been stored again since, or the ledger does not agree. */
   free(piece: HeldPiece): Promise<void> {
     return this.#turns.take(pathOf(piece), async () => {
-      const row = this.#row(piece.vault, piece.segment.id, piece.point)
-      if (row?.fate !== 'doomed' || row.revision !== piece.revision) return
+      const row = this.#rows.get(keyOf(piece))
+      if (row?.revision !== piece.revision || this.#reviewFate(row) !== 'doomed') return
       await this.#place.disk.remove(pathOf(piece))
-      this.#database.run(
-        'DELETE FROM pieces WHERE vault = ? AND segment = ? AND point = ?',
-        row.vault,
-        row.segment,
-        row.point,
-      )
+      this.#rows.delete(row)
       this.#space.give(row.payer, row.bytes, row.size)
       this.#place.journal.count('pieces_freed_total')
     })

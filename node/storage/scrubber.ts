@@ -30,7 +30,7 @@ export class Scrubber {
   }
 
   #cursor(): Cursor | undefined {
-    return this.#database.get<Cursor>('SELECT vault, segment, point FROM scrub')
+    return this.#database.get<Cursor>('SELECT vault, segment, point + 0.0 AS point FROM scrub')
   }
 
   #dueInMs(): number {

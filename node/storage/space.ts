@@ -1,7 +1,7 @@
 import { DeniedError, UnavailableError } from '../../crypto/errors.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
-import type { Database } from '../../platform/database.ts'
 import { formatSize } from '../../platform/quantities.ts'
+import type { PieceRows } from './piece-rows.ts'
 
 /** Left to the databases, so that a peer whose disk is full can still follow logs and free pieces. */
 const reserveBytes = 32 * 2 ** 20
@@ -26,15 +26,14 @@ export class Space {
   #announcedBytes = -1
   /** The room that there was when a piece did not fit. The peer counts as full until there is more. */
   #fullAtBytes = 0
+  #isMeasured = false
+  #isFull = false
   /** A peer that is being drained takes nothing new. */
   closed = false
 
-  constructor(database: Database, place: PeerSurroundings) {
+  constructor(rows: PieceRows, place: PeerSurroundings) {
     this.#place = place
-    const sql = 'SELECT payer, sum(bytes) AS bytes, sum(size) AS size FROM pieces GROUP BY payer'
-    for (const { payer, bytes, size } of database.all<{ payer: string; bytes: number; size: number }>(sql)) {
-      this.#add(payer, bytes, size)
-    }
+    for (const { payer, bytes, size } of rows.totalsByPayer()) this.#add(payer, bytes, size)
   }
 
   #add(payer: string, bytes: number, size: number): void {
@@ -78,13 +77,31 @@ export class Space {
 
   async measure(): Promise<void> {
     this.#diskFreeBytes = await this.#place.disk.freeBytes()
+    this.#isMeasured = true
     this.#announce()
   }
 
+  /** Whether it takes no piece for want of room. */
+  get isFull(): boolean {
+    return this.#isFull
+  }
+
+  #tellOperator(isFull: boolean): void {
+    if (isFull === this.#isFull) return
+    this.#isFull = isFull
+    const { journal, capacityBytes = Number.POSITIVE_INFINITY } = this.#place
+    const byCapacity = capacityBytes - this.#usedBytes < this.#diskFreeBytes - reserveBytes
+    const next = byCapacity ? 'raise `capacity` in node.toml' : 'make room on its disk'
+    if (isFull) journal.warn('it is full: it serves what it has, and takes no new pieces', { next })
+    else journal.info('it has room again')
+  }
+
   #announce(): void {
+    if (!this.#isMeasured) return
     const room = this.#roomBytes
     if (room >= this.#fullAtBytes + leastUsefulBytes) this.#fullAtBytes = 0
     const free = room < this.#fullAtBytes + leastUsefulBytes ? 0 : room
+    if (!this.closed) this.#tellOperator(free === 0)
     this.#place.journal.gauge('stored_bytes', this.#usedBytes)
     this.#place.journal.gauge('free_bytes', free)
     // Each announcement is signed and spread, so small changes wait.

@@ -6,7 +6,7 @@ import { Turns } from '../../platform/turns.ts'
 import { pieceMethods } from '../../protocol/pieces/protocol.ts'
 import { uncertified } from '../../protocol/vetting.ts'
 import type { Codewords } from './codewords.ts'
-import type { Orphans } from './orphans.ts'
+import type { Inventory } from './inventory.ts'
 import type { PieceStore } from './piece-store.ts'
 import type { Reports } from './reports.ts'
 import { hasStanding, type Views } from './views.ts'
@@ -17,7 +17,7 @@ const sweepWaitMs = 3000
 interface Parts {
   pieces: PieceStore
   codewords: Codewords
-  orphans: Orphans
+  inventory: Inventory
   views: Views
   reports: Reports
 }
@@ -50,44 +50,47 @@ export class Sweeper {
   }
 
   /** The vaults of which this peer holds anything. */
-  vaults(): VaultId[] {
-    const { pieces, codewords, orphans } = this.#parts
-    return [...new Set([...pieces.vaults(), ...codewords.vaults(), ...orphans.vaults()])]
+  async vaults(): Promise<VaultId[]> {
+    const { codewords, inventory } = this.#parts
+    return [...new Set([...inventory.vaults(), ...(await codewords.vaults())])]
   }
 
   async sweepAll(): Promise<void> {
-    const { orphans, views, reports } = this.#parts
-    for (const vault of this.vaults()) {
-      await views
+    const { views, reports } = this.#parts
+    for (const vault of await this.vaults()) {
+      const holdings = await views
         .refresh(vault)
-        .then(() => orphans.settle(vault, this.#signal))
+        .then(() => reports.holdings(vault))
         .catch((error: unknown) => this.#complain(vault, error))
       if (!views.ledger.state(vault)) continue
       await this.#sweep(vault)
-      if (reports.needsHelp(vault)) await reports.askForHelp(vault)
+      if (holdings && reports.needsHelp(holdings)) await reports.askForHelp(vault)
     }
   }
 
   #sweep(vault: VaultId): Promise<void> {
-    const { pieces, codewords, views } = this.#parts
+    const { pieces, codewords, inventory, views } = this.#parts
     const sweep = async () => {
       const follower = views.follower(vault)
       const { state } = follower
       const doomed = pieces.withFate(vault, 'doomed')
-      const obsolete = codewords.obsolete(state)
-      if (doomed.length + obsolete.length === 0 || !(await follower.isConfirmed(state, this.#signal))) return
+      const orphans = inventory.doomedOrphans(vault)
+      const obsolete = await codewords.obsolete(state)
+      if (doomed.length + orphans.length + obsolete.length === 0 || !(await follower.isConfirmed(state, this.#signal)))
+        return
       for (const piece of doomed) {
         // A piece that was moved stays until its successors are known to exist, whatever the key servers accepted.
         const placement = state.removal?.purged ? undefined : views.ledger.placement(vault, piece.segment.id)
         const successors = placement?.holders.map(({ peer }) => peer) ?? []
         if ((await uncertified(this.#place, successors, 'storage')).length === 0) await pieces.free(piece)
       }
-      for (const capsuleId of obsolete) codewords.free(vault, capsuleId)
+      for (const orphan of orphans) await inventory.free(orphan)
+      for (const name of obsolete) await codewords.free(name)
     }
     return this.#turns.take(vault, sweep).catch((error: unknown) => this.#complain(vault, error))
   }
 
-  #complain(vault: VaultId, error: unknown): void {
+  #complain(vault: VaultId, error: unknown): undefined {
     if (!this.#signal.aborted) this.#place.journal.warn('cannot sweep a vault', { vault, reason: messageOf(error) })
   }
 }

@@ -1,6 +1,6 @@
 import { kindOf, type StrewError, UnavailableError } from '../../crypto/errors.ts'
 import type { PeerId } from '../../crypto/ids.ts'
-import type { Directory, KnownPeer } from '../../network/directory.ts'
+import type { Directory, KnownPeer, PeerReport } from '../../network/directory.ts'
 import { alive, call, type Line, RefusedPeerError } from '../../network/rpc.ts'
 import type { Role } from '../../network/transport.ts'
 import { sleep } from '../../platform/clock.ts'
@@ -10,6 +10,12 @@ import { type Failure, shortfall } from '../../protocol/quorum.ts'
 const readyListLifeMs = 10_000
 const probeEveryMs = 1000
 const probeTimeoutMs = 5000
+const surveyLifeMs = 60_000
+
+function failureOf({ id, state, reason }: PeerReport): Failure {
+  const message = reason ?? `it is ${state}`
+  return { peer: id, error: state === 'refused' ? new RefusedPeerError(message) : new UnavailableError(message) }
+}
 
 /** Why the peers of a role that are not among `failures` cannot be used. */
 export async function notReady(directory: Directory, role: Role, failures: readonly Failure[]): Promise<Failure[]> {
@@ -17,16 +23,14 @@ export async function notReady(directory: Directory, role: Role, failures: reado
     .filter(
       ({ id, roles, state }) => roles.includes(role) && state !== 'ready' && !failures.some(({ peer }) => peer === id),
     )
-    .map(({ id, state, reason }) => {
-      const message = reason ?? `it is ${state}`
-      return { peer: id, error: state === 'refused' ? new RefusedPeerError(message) : new UnavailableError(message) }
-    })
+    .map(failureOf)
 }
 
 /** The storage peers that a client can write to, and those of them that have stalled. */
 export class Roster {
   readonly #line: Line
   #ready: { peers: Promise<KnownPeer[]>; wanted: number; atMs: number } | undefined
+  #surveyed: { unready: Promise<Failure[]>; atMs: number } | undefined
   /** Peers that stopped answering. Each is left out until a probe finds it back. */
   readonly #stalled = new Map<PeerId, { error: unknown; probing: boolean }>()
 
@@ -72,6 +76,31 @@ export class Roster {
       reached,
       failures: [...known, ...(await notReady(directory, 'storage', known))],
     })
+  }
+
+  /**
+   * `failures`, and why others were not tried, for a write that is `lacking` so many holders. A survey takes time, so
+   * there is one only if what is known of the `usual` holders does not account for that.
+   */
+  async explain(lacking: number, failures: readonly Failure[], usual: readonly PeerId[]): Promise<Failure[]> {
+    const { directory, clock } = this.#line
+    const reasons = new Map<PeerId, Failure>()
+    const add = (some: readonly Failure[]) => {
+      for (const failure of some) if (!reasons.has(failure.peer)) reasons.set(failure.peer, failure)
+    }
+    add(failures)
+    add([...this.#stalled].map(([peer, { error }]) => ({ peer, error })))
+    add(
+      usual
+        .flatMap((peer) => directory.known(peer) ?? [])
+        .filter(({ state }) => state !== 'ready')
+        .map(failureOf),
+    )
+    if (reasons.size >= lacking) return [...reasons.values()]
+    if (!this.#surveyed || clock.elapsed() - this.#surveyed.atMs > surveyLifeMs)
+      this.#surveyed = { unready: notReady(directory, 'storage', []).catch(() => []), atMs: clock.elapsed() }
+    add(await this.#surveyed.unready)
+    return [...reasons.values()]
   }
 
   /** Runs a long call for as long as its peer answers probes. A busy peer is waited for, and a frozen one is not. */

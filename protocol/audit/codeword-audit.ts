@@ -3,6 +3,7 @@ import { hash } from '../../crypto/hash.ts'
 import type { PeerId } from '../../crypto/ids.ts'
 import { type FetchedCodeword, fetchCodewords } from '../keys/codewords.ts'
 import type { Epoch } from '../log/state.ts'
+import { codewordFlawReasons } from './roll-call.ts'
 import type { Examination, Verdict } from './segment-audit.ts'
 import type { Verifier } from './verifier.ts'
 
@@ -18,8 +19,8 @@ export async function recoverCapsule({ capsule }: Epoch, fetched: readonly Fetch
 }
 
 function verdictOn(error: unknown): Verdict {
-  if (kindOf(error) === 'not-found') return { status: 'flawed', flaw: 'lost', reason: 'it has lost its codeword' }
-  if (kindOf(error) === 'damaged') return { status: 'flawed', flaw: 'damaged', reason: 'its codeword is damaged' }
+  if (kindOf(error) === 'not-found') return { status: 'flawed', flaw: 'lost', reason: codewordFlawReasons.lost }
+  if (kindOf(error) === 'damaged') return { status: 'flawed', flaw: 'damaged', reason: codewordFlawReasons.damaged }
   return { status: 'silent', error }
 }
 

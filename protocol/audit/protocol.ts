@@ -4,6 +4,7 @@ import { hash } from '../../crypto/hash.ts'
 import { peerIdSchema, segmentIdSchema } from '../../crypto/ids.ts'
 import { count, digest } from '../../crypto/record.ts'
 import { call, type Line, method } from '../../network/rpc.ts'
+import { maxEpochs } from '../limits.ts'
 import { pointSchema } from '../log/entry.ts'
 import { addressedSchema, addressOf } from '../log/protocol.ts'
 import type { VaultState } from '../log/state.ts'
@@ -52,11 +53,26 @@ const historySchema = z.object({
 })
 export type History = z.infer<typeof historySchema>
 
+const flawedCodewordSchema = z.object({ epoch: count, flaw: z.enum(['lost', 'damaged']) })
+export type FlawedCodeword = z.infer<typeof flawedCodewordSchema>
+
 const holdingsSchema = z.object({
   draining: z.boolean(),
+  /** Logged pieces that it lacks, or has found damaged. */
   damaged: z.array(segmentIdSchema).max(maxListedPieces),
   /** Pieces that have a receipt which the log has not taken, oldest first. */
   unlogged: z.array(z.object({ segment: segmentIdSchema, ageMs: count })).max(maxListedPieces),
+  /** Present if the peer has held its files against the log. Without it, an empty `damaged` vouches for nothing. */
+  inventory: z
+    .object({
+      /** Those of `damaged` that have no file. */
+      lost: z.array(segmentIdSchema).max(maxListedPieces),
+      codewords: z.array(flawedCodewordSchema).max(maxEpochs),
+      /** Whether there are more such pieces than `damaged` has room for. */
+      more: z.boolean(),
+      full: z.boolean(),
+    })
+    .optional(),
 })
 export type Holdings = z.infer<typeof holdingsSchema>
 
@@ -78,8 +94,8 @@ export const auditMethods = {
       z.object({ status: z.enum(['lost', 'damaged']) }),
     ]),
   ),
-  /** What a storage peer has to say for itself. */
-  holdings: method('audits', 'holdings', addressedSchema, holdingsSchema),
+  /** What a storage peer has to say for itself. With `ifKnown`, one that is new to the vault need not read its log. */
+  holdings: method('audits', 'holdings', addressedSchema.extend({ ifKnown: z.boolean().optional() }), holdingsSchema),
 }
 
 export const auditorMethods = {

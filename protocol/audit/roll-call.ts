@@ -9,6 +9,7 @@ import { holds, type Verifier } from './verifier.ts'
 const peersAtOnce = 64
 
 export const flawReasons = { lost: 'it has lost its piece', damaged: 'its piece is damaged on its disk' }
+export const codewordFlawReasons = { lost: 'it has lost its codeword', damaged: 'its codeword is damaged' }
 
 /** Who answered, and what they said. Absence is no verdict on a peer's pieces. */
 export interface Roll {
@@ -23,10 +24,17 @@ export function holdersOf(state: VaultState, placements: Iterable<Placement>): S
   return peers
 }
 
-export async function callRoll(line: Line, state: VaultState, peers: Iterable<PeerId>, signal?: AbortSignal) {
+/** `ifKnown` is for peers that the log may give nothing. */
+export async function callRoll(
+  line: Line,
+  state: VaultState,
+  peers: Iterable<PeerId>,
+  signal?: AbortSignal,
+  { ifKnown = false } = {},
+) {
   const roll: Roll = { present: new Map(), absent: new Map() }
   await forEach(new Set(peers), peersAtOnce, (peer) =>
-    call(line, peer, auditMethods.holdings, addressOf(state), { signal }).then(
+    call(line, peer, auditMethods.holdings, { ...addressOf(state), ifKnown }, { signal }).then(
       (holdings) => void roll.present.set(peer, holdings),
       (error: unknown) => void roll.absent.set(peer, error),
     ),
@@ -35,11 +43,19 @@ export async function callRoll(line: Line, state: VaultState, peers: Iterable<Pe
   return roll
 }
 
-/** The damage that holders have found by themselves. */
+/** What holders have found lost or damaged by themselves. */
 export function confessions({ present }: Roll): Finding[] {
-  return [...present].flatMap(([peer, { damaged }]) =>
-    damaged.map((subject) => ({ subject, peer, flaw: 'damaged', reason: flawReasons.damaged }) as const),
-  )
+  return [...present].flatMap(([peer, { damaged, inventory }]) => {
+    const lost = new Set(inventory?.lost)
+    const pieces = damaged.map((subject): Finding => {
+      const flaw = lost.has(subject) ? 'lost' : 'damaged'
+      return { subject, peer, flaw, reason: flawReasons[flaw] }
+    })
+    const codewords = (inventory?.codewords ?? []).map(
+      ({ epoch, flaw }): Finding => ({ subject: epoch, peer, flaw, reason: codewordFlawReasons[flaw] }),
+    )
+    return [...pieces, ...codewords]
+  })
 }
 
 /** Brings a verifier's findings in line with the log and with what the holders said. */

@@ -156,7 +156,7 @@ test('scrubbing finds one flipped bit, tells the operator, and has just that str
   await network.start(piece.peer)
 })
 
-test('a storage peer with a damaged database says so, starts, and keeps its pieces without fetching them', async () => {
+test('a storage peer with a damaged database says so, starts, and keeps its pieces and codewords without fetching them', async () => {
   await scene.open.log.sync()
   const piece = (await scene.pieces(id)).find(({ peer }) => scene.open.log.state.epochs[0].holders.includes(peer))
   await network.stop(piece.peer)
@@ -167,7 +167,7 @@ test('a storage peer with a damaged database says so, starts, and keeps its piec
   assert.equal(readFileSync(join(piece.host.dir, 'storage.db.damaged')).length, 8192)
   await round(hourMs)
   assert.equal(seen.bytesRead(), 0)
-  assert.equal(seen.of('codewords.keep').length, 1)
+  assert.equal(seen.of('codewords.keep').length, 0)
   assert.deepEqual((await auditVault(scene.open)).failed, [])
 })
 

@@ -11,6 +11,7 @@ import { vaultStatus } from '../../owner-client/tasks/audit/status.ts'
 import { codewordRecord } from '../../protocol/keys/protocol.ts'
 import { blocksAt } from '../../protocol/pieces/coding.ts'
 import { damageStripe, flipBit, forge, MiB, Scene, same, spoil } from '../support/audit-scene.ts'
+import { filesIn } from '../support/peer-disks.ts'
 
 const random = seededRandom('owner')
 const [largeBytes, smallBytes] = [random(MiB), random(1000)]
@@ -140,14 +141,8 @@ test('a peer that is away, or cannot read the log, is unreachable and not wrong'
 
 test('codewords that are lost, damaged or false are named and rebuilt', async () => {
   const [lost, damaged, liar] = scene.open.log.state.epochs[0].holders.map((peer) => network.peer(peer))
-  for (const [host, sql] of [
-    [lost, 'DELETE FROM codewords'],
-    [damaged, 'UPDATE codewords SET codeword = zeroblob(900)'],
-  ]) {
-    const database = host.place.disk.database('storage.db')
-    database.exec(sql)
-    database.close()
-  }
+  for (const file of filesIn(lost, 'codewords')) rmSync(file)
+  for (const file of filesIn(damaged, 'codewords')) flipBit(file, -1)
   {
     using _ = network.intercept(async (call, next) => {
       const answer = await next()

@@ -1,5 +1,7 @@
+import { cpSync, existsSync, readdirSync, rmSync } from 'node:fs'
 import { join } from 'node:path'
 import { DatabaseSync } from 'node:sqlite'
+import { rowSum } from '../../platform/row-sum.ts'
 
 const files = { keyserver: 'keyserver.db', storage: 'storage.db', auditor: 'auditor.db' }
 
@@ -7,6 +9,7 @@ const files = { keyserver: 'keyserver.db', storage: 'storage.db', auditor: 'audi
 export function behindBack(peer, sql, ...values) {
   using database = new DatabaseSync(join(peer.dir, files[peer.roles[0]]), { timeout: 5000 })
   database.function('flip', (bytes) => bytes.map((byte, i) => (i === bytes.length - 1 ? byte ^ 1 : byte)))
+  database.function('row_sum', { varargs: true }, rowSum)
   return database.prepare(sql).all(...values)
 }
 
@@ -40,4 +43,28 @@ export function fillableDisks(network) {
     databases.forEach(limit)
   }
   return { fill: set('add'), empty: set('delete') }
+}
+
+/** The files in a peer's `pieces` or `codewords`. */
+export function filesIn({ dir }, folder) {
+  if (!existsSync(join(dir, folder))) return []
+  return readdirSync(join(dir, folder), { recursive: true, withFileTypes: true })
+    .filter((entry) => entry.isFile())
+    .map(({ parentPath, name }) => join(parentPath, name))
+    .sort()
+}
+
+/** Backs up a peer's folder, or the files in it that begin with `only`. Returns the function that restores them. */
+export async function backUp(network, name, only = '') {
+  const { dir } = network.peer(name)
+  const copy = network.scratch()
+  const replace = async (from, to) => {
+    await network.stop(name)
+    const chosen = (folder) => readdirSync(folder).filter((file) => file.startsWith(only))
+    for (const file of chosen(to)) rmSync(join(to, file), { recursive: true })
+    for (const file of chosen(from)) cpSync(join(from, file), join(to, file), { recursive: true })
+    await network.start(name)
+  }
+  await replace(dir, copy)
+  return () => replace(copy, dir)
 }

@@ -87,7 +87,8 @@ export class Placer implements Placing {
     if (reached < needed)
       throw await roster.shortfall('storage peers needed took a piece', needed, reached, this.#failures)
     if (reached < n) {
-      const lines = describeFailures(directory, this.#failures)
+      const usual = this.#parts.log.state.epochs.at(-1)?.holders.filter((peer) => !this.#placed.has(peer)) ?? []
+      const lines = describeFailures(directory, await roster.explain(n - reached, this.#failures, usual))
       this.#parts.warn([`data is stored on ${reached} of ${n} peers until repair finds more`, ...lines].join('\n'))
     }
     return [...this.#placed.values()].sort((a, b) => a.point - b.point)

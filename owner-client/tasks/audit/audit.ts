@@ -123,5 +123,5 @@ export async function voidAbandoned(vault: Parts, signal?: AbortSignal): Promise
     (peer) => peer.roles.includes('storage') && (peer.state === 'ready' || peer.state === 'full'),
   )
   const ids = peers.map(({ id }) => id)
-  return tidy(session, log, await callRoll(session, state, ids, signal), signal)
+  return tidy(session, log, await callRoll(session, state, ids, signal, { ifKnown: true }), signal)
 }

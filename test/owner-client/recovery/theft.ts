@@ -8,6 +8,7 @@ import { segmentsOf } from '../../../owner-client/parts/content.ts'
 import { dealToKeyServers } from '../../../owner-client/parts/keys/deal.ts'
 import { addressOf } from '../../../protocol/log/protocol.ts'
 import { same } from '../../support/bytes.ts'
+import { filesIn } from '../../support/peer-disks.ts'
 import { admitted, recovered } from './users.ts'
 
 export const dayMs = 86_400_000
@@ -99,10 +100,11 @@ export class Theft {
 
   /** How many of the vault's shares, or codewords, the peers have on their disks. */
   held(table) {
-    const [role, file] = table === 'shares' ? ['keyserver', 'keyserver.db'] : ['storage', 'storage.db']
+    if (table === 'codewords')
+      return this.network.peers.flatMap((peer) => filesIn(peer, join('codewords', this.open.id))).length
     let rows = 0
-    for (const { dir } of this.network.peers.filter(({ roles }) => roles.includes(role))) {
-      using database = new DatabaseSync(join(dir, file), { readOnly: true })
+    for (const { dir } of this.network.peers.filter(({ roles }) => roles.includes('keyserver'))) {
+      using database = new DatabaseSync(join(dir, 'keyserver.db'), { readOnly: true })
       rows += database.prepare(`SELECT count(*) AS n FROM ${table} WHERE vault = ?`).get(this.open.id).n
     }
     return rows
