@@ -3,9 +3,6 @@ import { Worker } from 'node:worker_threads'
 import { messageOf, StrewError } from '../../../crypto/errors.ts'
 import type { SeedResult } from '../../../simulations/faults/run.ts'
 
-/** Most of what a seed allocates is garbage by its end, so a large nursery spares the collector. */
-const resourceLimits = { maxYoungGenerationSizeMb: 192 }
-
 /** Runs each seed on one of `jobs` threads, and reports the results in the order in which they come. */
 export async function runOnThreads(
   simulator: URL,
@@ -14,7 +11,7 @@ export async function runOnThreads(
   onResult: (result: SeedResult) => void,
 ): Promise<void> {
   const script = new URL('../cli/commands/simulate/faults-worker.js', import.meta.url)
-  const workers = Array.from({ length: jobs }, () => new Worker(script, { workerData: simulator.href, resourceLimits }))
+  const workers = Array.from({ length: jobs }, () => new Worker(script, { workerData: simulator.href }))
   const keepBusy = async (worker: Worker) => {
     for (const seed of seeds) {
       worker.postMessage(seed)
