@@ -59,6 +59,8 @@ export class Database {
       const version = () => this.get<{ user_version: number }>('PRAGMA user_version')?.user_version ?? 0
       if (version() > migrations.length)
         throw new NewerFormatError(`the database ${this.#file}`, version(), migrations.length)
+      // On macOS a plain fsync leaves the data in the drive's cache. A cache needs only to stay sound.
+      this.#sqlite.exec(`PRAGMA checkpoint_fullfsync = ON; PRAGMA fullfsync = ${durable ? 'ON' : 'OFF'}`)
       this.#useWriteAheadLog()
       this.#sqlite.exec(`PRAGMA synchronous = ${durable ? 'FULL' : 'NORMAL'}`)
       if (version() < migrations.length) {

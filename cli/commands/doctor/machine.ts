@@ -7,6 +7,7 @@ import { releasePcr } from '../../../crypto/attestation/evidence.ts'
 import { messageOf, systemCodeOf } from '../../../crypto/errors.ts'
 import type { NodeConfig } from '../../../daemon/config.ts'
 import { isReadable, kernelBootLog } from '../../../network/authority/machine.ts'
+import { networkFolderWarning } from '../../../platform/network-file-system.ts'
 import { formatSize } from '../../../platform/quantities.ts'
 import { openTpm } from '../../../platform/tpm/open.ts'
 import { locate } from '../../../platform/tpm/software/packages.ts'
@@ -87,6 +88,8 @@ export function checkDisk(folder: string, { capacity }: NodeConfig): Finding {
       `Run this as the daemon's user, and let it own ${folder}.`,
     )
   }
+  const remote = networkFolderWarning(folder)
+  if (remote) return warning('disk', remote, 'Stop the daemon first, and name the new place with --dir.')
   const { bavail, blocks, bsize } = statfsSync(existing)
   const detail = `${formatSize(bavail * bsize)} free of ${formatSize(blocks * bsize)} at ${existing}`
   if (bavail * bsize < lowSpaceBytes)
