@@ -101,6 +101,11 @@ export const examples: Record<string, Example[]> = {
   'strew authority retire': [['strew authority retire first-release']],
   'strew authority revoke': [['strew authority revoke oslo-1']],
   'strew authority policy': [['strew authority policy'], ['strew authority policy --set attest.every=1m', 'change it']],
+  'strew authority recovery-code': [['strew authority recovery-code']],
+  'strew authority recover': [
+    ['strew authority recover oslo-1.example.org:7401 --address example.org:7400'],
+    ['strew authority recover', 'in its own folder, for a forgotten passphrase'],
+  ],
   'strew authority status': [['strew authority status']],
   'strew node': [['strew node status']],
   'strew node state': [['strew node state > state.txt']],

@@ -1,5 +1,6 @@
 import { Command } from 'commander'
 import manifest from '../package.json' with { type: 'json' }
+import { offerAcceptExpired } from './accept-expired.ts'
 import { commandGroups } from './command-groups.ts'
 import { helpWithExamples } from './help.ts'
 
@@ -17,6 +18,7 @@ export async function buildProgram(wanted: (name: string) => boolean = () => tru
     program.commandsGroup(`${heading}:`)
     for (const [name, load] of Object.entries(commands)) if (wanted(name)) (await load()).register(program)
   }
+  offerAcceptExpired(program)
   return program
     .commandsGroup('Help:')
     .helpCommand('help [command]', "show a command's arguments, options and examples")

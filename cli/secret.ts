@@ -45,7 +45,8 @@ async function find({ what, variable, file, confirm }: SecretSource): Promise<st
     const text = await readTextFile(path, `the file with ${what}`, { maxBytes: maxSecretBytes })
     const lines = stripVTControlCharacters(text).split('\n')
     const secret = lines.filter((line) => line.trim()).join('\n')
-    if (secret !== secret.trim()) warn(`${what} in ${path} starts or ends with a space. In a passphrase, that counts.`)
+    if (secret !== secret.trim() && !variable.endsWith('RECOVERY_CODE'))
+      warn(`${what} in ${path} starts or ends with a space. In a passphrase, that counts.`)
     return secret
   }
   if (!process.stdin.isTTY) {

@@ -1,6 +1,7 @@
 import { constants } from 'node:os'
 import { NotFoundError } from '../crypto/errors.ts'
 import type { Client, Vault } from '../owner-client/index.ts'
+import { acceptsExpired } from './accept-expired.ts'
 import { warn } from './output.ts'
 import { clearProgress } from './progress.ts'
 
@@ -34,6 +35,7 @@ export function withClient<T>(work: (client: Client, signal: AbortSignal) => Pro
   return interruptibly(async (signal) => {
     const { openClient } = await import('../owner-client/open-client.ts')
     await using client = await openClient({
+      acceptExpired: acceptsExpired(),
       onWarning({ message, peer }) {
         if (shown.has(message) || (peer && (counts.get(peer) ?? 0) >= maxWarningsPerPeer)) return
         shown.add(message)

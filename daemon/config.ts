@@ -2,11 +2,14 @@ import { existsSync } from 'node:fs'
 import { networkInterfaces } from 'node:os'
 import { join } from 'node:path'
 import { multiaddr } from '@multiformats/multiaddr'
+import { parse, stringify } from 'smol-toml'
 import * as z from 'zod'
+import { utf8 } from '../crypto/bytes.ts'
 import { InvalidError, messageOf } from '../crypto/errors.ts'
 import { defaultTpm } from '../network/authority/machine.ts'
 import type { Contact } from '../network/authority/messages.ts'
 import { maxAddresses, maxBootstrapAddresses } from '../network/membership/network-card.ts'
+import { replaceFile, systemDisk } from '../platform/disk.ts'
 import { parseDuration, parseSize } from '../platform/quantities.ts'
 import { readTextFile } from '../platform/text-file.ts'
 import { parseSettings } from './toml.ts'
@@ -116,14 +119,30 @@ const authorityConfigSchema = z.object({
 })
 
 /** Every setting has a default, so the file may be absent. */
+const textOf = async (file: string) =>
+  existsSync(file) ? readTextFile(file, 'the configuration', { maxBytes: maxConfigBytes }) : ''
+
 async function readConfig<Schema extends z.ZodObject>(schema: Schema, file: string): Promise<z.output<Schema>> {
-  const text = existsSync(file) ? await readTextFile(file, 'the configuration', { maxBytes: maxConfigBytes }) : ''
-  return parseSettings(schema, text, file)
+  return parseSettings(schema, await textOf(file), file)
 }
 
 export const readNodeConfig = (folder: string) => readConfig(nodeConfigSchema, join(folder, nodeConfigFile))
 export const readAuthorityConfig = (folder: string) =>
   readConfig(authorityConfigSchema, join(folder, authorityConfigFile))
+
+/** Sets where the authority is reached and listens, and keeps the file's other settings. */
+export async function writeAuthorityConfig(folder: string, announce: readonly string[]): Promise<void> {
+  const everywhere = (address: string) =>
+    `${address.startsWith('/ip6') ? '/ip6/::' : '/ip4/0.0.0.0'}/tcp/${endpointOf(address).port}`
+  const listen = announce.map((address) =>
+    /^\/ip4\/127\.|^\/ip6\/::1\//.test(address) ? address : everywhere(address),
+  )
+  // A mistake in the file is reported with its line.
+  await readAuthorityConfig(folder)
+  const before = parse(await textOf(join(folder, authorityConfigFile)))
+  const text = stringify({ ...before, listen: [...new Set(listen)], announce })
+  await replaceFile(systemDisk(folder), authorityConfigFile, utf8(text))
+}
 
 /** Where others can dial a daemon: what it announces, or else what it listens on, by each of the machine's addresses. */
 export function dialableAddresses(config: { listen: string[]; announce: string[]; behind_nat?: boolean }): string[] {

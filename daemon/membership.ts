@@ -4,7 +4,14 @@ import { systemRandom } from '../crypto/random.ts'
 import { type Signed, SigningKey } from '../crypto/signature.ts'
 import type { Machine } from '../network/authority/machine.ts'
 import type { Desk } from '../network/authority/messages.ts'
-import { certificateOf, type Enrolment, newestPolicy, type PeerFolder } from '../network/authority/peer-folder.ts'
+import {
+  certificateOf,
+  checkRenewal,
+  type Enrolment,
+  newestPolicy,
+  type PeerFolder,
+  scheduleOf,
+} from '../network/authority/peer-folder.ts'
 import type { PeerCertificate } from '../network/membership/certificate.ts'
 import { maxBootstrapAddresses, type NetworkCard } from '../network/membership/network-card.ts'
 import type { Policy } from '../network/membership/policy.ts'
@@ -26,10 +33,12 @@ export interface Premises {
 export class Membership {
   readonly #premises: Premises
   #enrolment: Enrolment
+  #overdueAtMs: number
 
   constructor(premises: Premises) {
     this.#premises = premises
     this.#enrolment = premises.folder.enrolment()
+    this.#overdueAtMs = scheduleOf(this.#enrolment).warnAtMs
   }
 
   get enrolment(): Enrolment {
@@ -38,6 +47,14 @@ export class Membership {
 
   get certificate(): PeerCertificate {
     return certificateOf(this.#enrolment)
+  }
+
+  /**
+   * Whether the authority has stayed away until the last third of this peer's certificate. Peers renew after a third, so
+   * when an authority is lost, this holds for every peer by the time that the first certificate runs out.
+   */
+  get isOverdue(): boolean {
+    return systemClock.now() >= this.#overdueAtMs
   }
 
   card(more: readonly string[] = []): NetworkCard {
@@ -51,8 +68,8 @@ export class Membership {
   /** Most runs of the daemon never visit, so the code for it is loaded only now. */
   async #visit<T>(identity: SigningKey, business: (desk: Desk) => Promise<T>): Promise<T> {
     const { visitAuthority } = await import('../network/authority/visit.ts')
-    const { config, signal } = this.#premises
-    const contact = contactFor(config, this.#enrolment)
+    const { folder, config, signal } = this.#premises
+    const contact = contactFor(config, folder.contact(this.#enrolment))
     return visitAuthority({ contact, identity, clock: systemClock, signal }, business)
   }
 
@@ -63,6 +80,7 @@ export class Membership {
     certificateOf(revised)
     await this.#premises.folder.saveEnrolment(revised)
     this.#enrolment = revised
+    this.#overdueAtMs = scheduleOf(revised).warnAtMs
   }
 
   /** Asks the peers and the authority at once, since either may be away or behind. */
@@ -119,12 +137,18 @@ export class Membership {
 
   async renew(identity: SigningKey): Promise<void> {
     const { machine, config, journal } = this.#premises
-    const applicant = { identity, authorityKey: this.#enrolment.authorityKey, addresses: dialableAddresses(config) }
-    await this.#revise(await this.#visit(identity, (desk) => machine.apply(desk, applicant)))
+    const { authorityKey, certificate } = this.#enrolment
+    const applicant = { identity, authorityKey, certificate, addresses: dialableAddresses(config) }
+    const grant = await this.#visit(identity, (desk) => machine.apply(desk, applicant))
+    checkRenewal(this.#enrolment, grant, systemClock.now())
+    await this.#revise(grant)
     journal.info('certificate renewed', { expires: new Date(this.certificate.expiresAtMs).toISOString() })
   }
 
   async checkIn(identity: SigningKey, reported: Enrolment['reported']): Promise<void> {
-    await this.#revise({ ...(await this.#visit(identity, (desk) => desk.checkIn(reported))), reported })
+    await this.#revise({
+      ...(await this.#visit(identity, (desk) => desk.checkIn(reported, this.#enrolment.certificate))),
+      reported,
+    })
   }
 }

@@ -1,7 +1,6 @@
-import type { Signed } from '../crypto/signature.ts'
-import { peekAnnouncement } from '../network/host/discovery/announcement.ts'
+import { storedAnnouncements } from '../network/host/discovery/stored-announcements.ts'
 import { openStore } from '../network/host/store.ts'
-import { maxBootstrapAddresses, networkIdOf } from '../network/membership/network-card.ts'
+import { maxBootstrapAddresses } from '../network/membership/network-card.ts'
 import { isDatabaseDamage } from '../platform/database.ts'
 import type { Disk } from '../platform/disk.ts'
 
@@ -10,11 +9,9 @@ export function knownAddresses(disk: Disk, authorityKey: Uint8Array): string[] {
   try {
     using opened = new DisposableStack()
     const store = opened.adopt(openStore(disk), (database) => database.close())
-    const query = 'SELECT body, signature FROM announcements WHERE network = ? ORDER BY issued_ms DESC LIMIT ?'
-    return store
-      .all<Signed>(query, networkIdOf(authorityKey), maxBootstrapAddresses / 2)
-      .map(peekAnnouncement)
-      .flatMap(({ id, addresses }) => addresses.slice(0, 2).map((address) => `${address}/p2p/${id}`))
+    return storedAnnouncements(store, authorityKey, maxBootstrapAddresses / 2).flatMap(({ id, addresses }) =>
+      addresses.slice(0, 2).map((address) => `${address}/p2p/${id}`),
+    )
   } catch (error) {
     if (isDatabaseDamage(error)) return []
     throw error

@@ -10,6 +10,7 @@ import { alive } from '../network/rpc.ts'
 import type { PeerSurroundings } from '../network/surroundings.ts'
 import type { Transport } from '../network/transport.ts'
 import { systemClock } from '../platform/clock.ts'
+import { networkFolderWarning } from '../platform/network-file-system.ts'
 import { makeRoomToStart } from '../platform/reserve.ts'
 import { readNodeConfig } from './config.ts'
 import { serveControl } from './control.ts'
@@ -37,7 +38,10 @@ async function boot(premises: Premises): Promise<Serving> {
   const { keys, signed } = await membership.unseal()
   if (membership.certificate.expiresAtMs <= systemClock.now()) {
     await membership.renew(keys.identity).catch((error: unknown) => {
-      throw errorOfKind(kindOf(error), `the certificate has expired, and was not renewed: ${messageOf(error)}`)
+      const reason = `the certificate has expired, and was not renewed: ${messageOf(error)}`
+      // The authority may be lost for good, and members must still be able to read their data.
+      if (kindOf(error) !== 'unavailable') throw errorOfKind(kindOf(error), reason)
+      journal.warn('serving reads only', { reason })
     })
   }
   const host = await startHost({
@@ -51,6 +55,7 @@ async function boot(premises: Premises): Promise<Serving> {
     listen: config.listen,
     announceAddresses: config.announce,
     behindNat: config.behind_nat,
+    acceptsExpired: () => membership.isOverdue,
   })
   const verdicts = new Verdicts(host, journal)
   return { membership, keys, host, verdicts, upkeep: new Upkeep(premises, membership, keys, host) }
@@ -128,6 +133,8 @@ export async function runPeer(folder: PeerFolder, journal: DaemonJournal, stoppe
   // Before anything is measured or written: a folder that holds no peer stays as it is.
   folder.enrolment()
   await makeRoomToStart(folder.disk)
+  const remote = networkFolderWarning(folder.path)
+  if (remote) journal.warn('unsafe folder', { warning: remote })
   await using started = new AsyncDisposableStack()
   started.use(folder.lock())
   const machine = started.use(await Machine.open(config, folder.disk))

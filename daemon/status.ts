@@ -48,8 +48,11 @@ export type NodeStatus = z.infer<typeof statusSchema>
 
 export function renewalWarning(enrolment: Enrolment, nowMs: number): string | undefined {
   if (nowMs < scheduleOf(enrolment).warnAtMs) return undefined
-  const expires = new Date(certificateOf(enrolment).expiresAtMs).toISOString()
-  return `the certificate runs out at ${expires}. Run \`strew authority serve\`, and the daemon will renew it.`
+  const { expiresAtMs } = certificateOf(enrolment)
+  return (
+    `the certificate ${expiresAtMs > nowMs ? 'runs' : 'ran'} out at ${new Date(expiresAtMs).toISOString()}. ` +
+    'Run `strew authority serve`, and the daemon will renew it. `strew authority recover` replaces a lost authority.'
+  )
 }
 
 /** All that the folder can tell without a daemon. */

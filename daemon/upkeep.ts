@@ -1,5 +1,5 @@
 import { messageOf } from '../crypto/errors.ts'
-import { scheduleOf } from '../network/authority/peer-folder.ts'
+import { isRenewalDue, scheduleOf } from '../network/authority/peer-folder.ts'
 import type { Host } from '../network/host/options.ts'
 import { repeat, systemClock } from '../platform/clock.ts'
 import { coalesce } from '../platform/turns.ts'
@@ -11,6 +11,7 @@ import { renewalWarning } from './status.ts'
 const inspectEveryMs = 15_000
 const maxTickMs = 10_000
 const maxRetryMs = 600_000
+const overdueRetryMs = 60_000
 const checkInEveryMs = 3_600_000
 const warnEveryMs = 6 * 3_600_000
 
@@ -86,16 +87,19 @@ export class Upkeep {
   async #seeAuthority(): Promise<void> {
     const { config, journal, signal } = this.#premises
     const { enrolment } = this.#membership
-    const { lifeMs, renewAtMs } = scheduleOf(enrolment)
+    const retryMs = Math.min(
+      this.#membership.isOverdue ? overdueRetryMs : maxRetryMs,
+      scheduleOf(enrolment).lifeMs / 20,
+    )
     const elapsedMs = systemClock.elapsed()
     if (elapsedMs < this.#visitAfterMs) return
     const report = { addresses: dialableAddresses(config), state: this.#condition.state }
     const changed =
       report.state !== enrolment.reported.state || `${report.addresses}` !== `${enrolment.reported.addresses}`
     try {
-      if (systemClock.now() >= renewAtMs) {
+      if (isRenewalDue(enrolment, systemClock.now())) {
         // A clock that runs far ahead of the authority's finds every new certificate due as well.
-        this.#visitAfterMs = elapsedMs + Math.min(maxRetryMs, lifeMs / 20)
+        this.#visitAfterMs = elapsedMs + retryMs
         await this.#membership.renew(this.#keys.identity)
         this.#host.renewCertificate(this.#membership.enrolment.certificate)
         this.#warnAfterMs = 0
@@ -106,7 +110,7 @@ export class Upkeep {
       this.#host.adoptPolicy(this.#membership.enrolment.policy)
     } catch (error) {
       signal.throwIfAborted()
-      this.#visitAfterMs = elapsedMs + Math.min(maxRetryMs, lifeMs / 20)
+      this.#visitAfterMs = elapsedMs + retryMs
       journal.info('no visit to the authority', { reason: messageOf(error) })
       const warning = renewalWarning(enrolment, systemClock.now())
       if (warning && elapsedMs >= this.#warnAfterMs) {

@@ -49,6 +49,8 @@ const answerSchema = z.object({
   error: z.object({ kind: z.enum(errorKinds).catch('failure'), message: z.string().max(maxErrorChars) }).optional(),
 })
 
+export const methodNameIn = (head: Uint8Array): string => decodeRecord(requestSchema, head, 'the request').method
+
 /** What a caller needs of its surroundings. */
 export interface Line {
   transport: Transport

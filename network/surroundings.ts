@@ -28,6 +28,8 @@ export interface Surroundings extends Network {
   clock: Clock
   random: Random
   disk: Disk
+  /** Set for a client that may add nothing to any log. It is the reason. */
+  readOnly?: string | undefined
 }
 
 /** Values in an operator's log: IDs, counts and reasons. Never a secret or a file name. */

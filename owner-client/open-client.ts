@@ -3,8 +3,10 @@ import { systemRandom } from '../crypto/random.ts'
 import { SigningKey } from '../crypto/signature.ts'
 import { startHost } from '../network/host/host.ts'
 import type { HostOptions } from '../network/host/options.ts'
+import { currentContact } from '../network/membership/policy.ts'
 import { systemClock } from '../platform/clock.ts'
 import { isDatabaseDamage } from '../platform/database.ts'
+import { networkFolderWarning } from '../platform/network-file-system.ts'
 import type { WatchedDatabases } from '../platform/watched-databases.ts'
 import { Client, type ClientOptions } from './client.ts'
 import {
@@ -16,16 +18,23 @@ import {
   unfinishedInits,
   watchCaches,
 } from './device/home.ts'
+import { watchCertificates } from './tasks/audit/watch-certificates.ts'
 import { deposit } from './tasks/recovery/account.ts'
 
 /** Each start but the last may find one of the two databases damaged. */
 const maxStarts = 3
+const onlyReads = 'a client that accepts expired certificates only reads. Leave out --accept-expired to make a change.'
 
 export interface OpenOptions extends ClientOptions {
   /** The folder that `strew init` or `initClient` set up. By default `STREW_HOME`, or its XDG location. */
   home?: string | undefined
   /** Used only where the policy has `clients: attested`. By default `STREW_TPM`, or the machine's own. */
   tpm?: string
+  /**
+   * Reads from peers whose certificates have run out, as on a network that has lost its authority. Their quotes and the
+   * policy's revocations still count. Such a client cannot change a vault.
+   */
+  acceptExpired?: boolean | undefined
 }
 
 async function connect(
@@ -36,22 +45,26 @@ async function connect(
 ): Promise<Client> {
   const { seed, papers, network, policy, authorityAddresses = [] } = keys
   const place = { identity: new SigningKey(seed), clock: systemClock, random: systemRandom, disk: caches.disk }
-  const hostOptions: HostOptions = { ...place, credentials: { kind: 'client', ...papers }, network, policy }
+  const { acceptExpired = false, tpm, onWarning } = options
+  const credentials = { kind: 'client', ...papers } as const
+  const hostOptions: HostOptions = { ...place, credentials, network, policy, acceptsExpired: () => acceptExpired }
   const opened = new AsyncDisposableStack()
   try {
     let host = await startHost(hostOptions)
     if (host.policy().clients === 'attested') {
       await host.stop()
-      const contact = { authorityKey: network.authorityKey, authorityAddresses }
+      const contact = currentContact({ authorityKey: network.authorityKey, authorityAddresses }, host.policy())
       const { attestDevice } = await import('../network/authority/attested-device.ts')
       const attester = opened.use(
-        await attestDevice({ home, deviceKey: place.identity, papers, contact, tpm: options.tpm }),
+        await attestDevice({ home, deviceKey: place.identity, papers, contact, tpm, acceptExpired }),
       )
-      host = await startHost({ ...hostOptions, credentials: { kind: 'client', ...papers, attester } })
+      host = await startHost({ ...hostOptions, credentials: { ...credentials, attester } })
     }
     opened.defer(() => host.stop())
+    opened.use(watchCertificates(host, place.clock, (message) => onWarning?.({ message })))
+    const readOnly = acceptExpired ? onlyReads : undefined
     const { transport, directory } = host
-    const surroundings = { ...place, transport, directory, timings: () => host.timings() }
+    const surroundings = { ...place, transport, directory, readOnly, timings: () => host.timings() }
     return new Client(surroundings, papers.deviceCertificate, options, {
       allowsSoftwareTpms: () => host.policy().softwareTpms,
       stop: () => opened.disposeAsync(),
@@ -64,6 +77,8 @@ async function connect(
 
 /** @internal Runs a device whose keys need not be on disk yet. */
 export async function startClient(home: string, keys: DeviceKeys, options: OpenOptions): Promise<Client> {
+  const remote = networkFolderWarning(home)
+  if (remote) options.onWarning?.({ message: remote })
   for (let starts = 1; ; starts++) {
     const caches = watchCaches(home, (message) => options.onWarning?.({ message }))
     let client: Client | undefined

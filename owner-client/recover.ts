@@ -1,4 +1,5 @@
 import { equalBytes } from '../crypto/bytes.ts'
+import { InvalidError } from '../crypto/errors.ts'
 import { type PeerId, type UserId, userIdOf, type VaultId } from '../crypto/ids.ts'
 import { systemRandom } from '../crypto/random.ts'
 import { rootKeyOf } from '../crypto/recovery/code.ts'
@@ -52,10 +53,15 @@ type Given = { rootKey: SigningKey } | { name: string; passphrase: string }
 async function askAsGuest(
   { network, token }: Invitation,
   secret: Given,
-  { barOtherDevices = false, onWarning = () => {} }: RecoverOptions,
+  { barOtherDevices = false, acceptExpired = false, onWarning = () => {} }: RecoverOptions,
 ) {
   const place = { identity: new SigningKey(systemRandom(32)), clock: systemClock, random: systemRandom }
-  const host = await startHost({ ...place, credentials: { kind: 'guest', token }, network })
+  const host = await startHost({
+    ...place,
+    credentials: { kind: 'guest', token },
+    network,
+    acceptsExpired: () => acceptExpired,
+  })
   try {
     const guest = { ...place, transport: host.transport, directory: host.directory, warn: onWarning }
     const networkId = networkIdOf(network.authorityKey)
@@ -76,6 +82,9 @@ export async function recoverClient(
   secret: RecoverySecret,
   { home = defaultHome(), ...options }: RecoverOptions = {},
 ): Promise<Recovered> {
+  if (options.acceptExpired && options.barOtherDevices) {
+    throw new InvalidError('a bar changes your vaults, and --accept-expired only reads. Leave out one of the two.')
+  }
   const invitation = invitationFile.parse(invitationText)
   const { network, authorityAddresses } = invitation
   const given: Given =

@@ -20,6 +20,12 @@ export async function openSoundDatabase(
     if (!(error instanceof DamagedError || isDatabaseDamage(error))) throw error
     onDamage(messageOf(error))
   }
+  await setAside(disk, path)
+  return new Database(disk, path, options)
+}
+
+/** Renames a database that is not open to `PATH.damaged`. */
+export async function setAside(disk: Disk, path: string): Promise<void> {
   // The journal goes first: SQLite would apply it to the new database.
   await disk.remove(`${path}-shm`)
   for (const suffix of ['-wal', '']) {
@@ -28,5 +34,4 @@ export async function openSoundDatabase(
       if (systemCodeOf(error) !== 'ENOENT') throw error
     })
   }
-  return new Database(disk, path, options)
 }

@@ -7,6 +7,7 @@ import { collect } from '../arguments.ts'
 import { approve, policy, retire, revoke } from './authority/changes.ts'
 import { defaultPcrs, init } from './authority/init.ts'
 import { defaultLife, invite } from './authority/invite.ts'
+import { recover, showCode } from './authority/recovery.ts'
 import { type Options, withAuthority } from './authority/unlock.ts'
 import { showMembers } from './authority/views.ts'
 
@@ -57,5 +58,14 @@ export function register(program: Command): void {
     .option('--drop-vendor <file>', 'stop trusting these certificates; may be repeated', collect)
     .option('--publish', 'hand the current policy to the peers again')
     .action(policy)
+  reporting('recovery-code', "show the code that rebuilds this authority's folder").action(showCode)
+  reporting('recover', "rebuild a lost or damaged folder from the authority's recovery code and the peers")
+    .argument('[source...]', "a peer's HOST:PORT, any invitation, or a peer's folder or a user's home")
+    .option(
+      '--address <host:port>',
+      'where the authority is from now on (default: where it was); may be repeated',
+      collect,
+    )
+    .action(recover)
   reporting('status', 'list the enrolled peers and the users').action(showMembers)
 }

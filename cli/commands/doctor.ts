@@ -28,7 +28,12 @@ async function checkNetwork(folder: PeerFolder, config: NodeConfig, self: string
   const enrolment = folder.enrolment()
   const known = [...config.bootstrap, ...enrolment.bootstrap, ...knownAddresses(folder.disk, enrolment.authorityKey)]
   const others = known.filter((address) => !address.endsWith(self))
-  return (await Promise.all([checkAuthorityAndClock(config, enrolment), checkPeers(others)])).flat()
+  return (
+    await Promise.all([
+      checkAuthorityAndClock(config, { ...enrolment, ...folder.contact(enrolment) }),
+      checkPeers(others),
+    ])
+  ).flat()
 }
 
 async function examine(folder: PeerFolder): Promise<Finding[]> {

@@ -1,6 +1,7 @@
 import type { Command } from 'commander'
 import { invitationFile } from '../../network/membership/invitation.ts'
 import { escrowNameOf } from '../../protocol/recovery/records.ts'
+import { acceptsExpired } from '../accept-expired.ts'
 import { formatTime } from '../files.ts'
 import { report } from '../output.ts'
 import { passphraseSource, readSecret, recoveryCodeSource } from '../secret.ts'
@@ -29,7 +30,11 @@ export function register(program: Command): void {
           ? { recoveryCode: await readSecret(recoveryCodeSource) }
           : { name, passphrase: await readSecret(passphraseSource) }
       const { recoverClient } = await import('../../owner-client/recover.ts')
-      const recovered = await recoverClient(invitation, secret, { ...deviceOptions, barOtherDevices })
+      const recovered = await recoverClient(invitation, secret, {
+        ...deviceOptions,
+        barOtherDevices,
+        acceptExpired: acceptsExpired(),
+      })
       report({ json }, recovered, ({ user, device, vaults, removedVaults }) => [
         `user    ${user}`,
         `device  ${device}`,

@@ -6,8 +6,9 @@ import { differences, stateOf } from '../../crypto/attestation/verify.ts'
 import { fromHex, toHex } from '../../crypto/bytes.ts'
 import { ConflictError, InvalidError, NotFoundError } from '../../crypto/errors.ts'
 import type { PeerId, UserId } from '../../crypto/ids.ts'
+import type { Random } from '../../crypto/random.ts'
 import { formatDuration, parseDuration } from '../../platform/quantities.ts'
-import { minPeriodMs, type Policy } from '../membership/policy.ts'
+import { minPeriodMs, type Policy, recoveryIdBytes } from '../membership/policy.ts'
 import type { Timings } from '../surroundings.ts'
 import { type StateReport, stateReportData } from './messages.ts'
 
@@ -65,6 +66,22 @@ export function revokePeer(peer: PeerId): Amendment {
 
 export function revokeUser(user: UserId): Amendment {
   return (policy) => ({ ...policy, revokedUsers: [...new Set([...policy.revokedUsers, user])] })
+}
+
+/** A rebuilt authority cannot know which invitations were used, so a new ID ends them all. */
+export function markRecovery(authorityAddresses: readonly string[], random: Random): Amendment {
+  return (policy) => ({
+    ...policy,
+    recovery: { id: random(recoveryIdBytes), authorityAddresses: [...authorityAddresses] },
+  })
+}
+
+/** Once the policy says where the authority is, hosts look nowhere else, so it must follow a move. */
+export function followMove(authorityAddresses: readonly string[]): Amendment {
+  return ({ recovery, ...policy }) => ({
+    ...policy,
+    recovery: recovery && { ...recovery, authorityAddresses: [...authorityAddresses] },
+  })
 }
 
 export function trustVendors(certificates: readonly Uint8Array[]): Amendment {

@@ -8,7 +8,7 @@ import type { ClientPapers } from '../membership/admission.ts'
 import { lockFolder } from './folder-lock.ts'
 import { defaultTpm, Machine } from './machine.ts'
 import type { Contact } from './messages.ts'
-import { certificateOf, type Enrolment, PeerFolder, scheduleOf } from './peer-folder.ts'
+import { certificateOf, checkRenewal, type Enrolment, isRenewalDue, PeerFolder } from './peer-folder.ts'
 import { visitAuthority } from './visit.ts'
 
 const lockWaitMs = 60_000
@@ -20,13 +20,15 @@ export interface DeviceToAttest {
   papers: ClientPapers
   contact: Contact
   /** By default STREW_TPM, or the machine's own. */
-  tpm?: string
+  tpm?: string | undefined
+  /** Shows a certificate that has run out, if the authority cannot be reached for a new one. */
+  acceptExpired?: boolean
 }
 
 async function freshEnrolment(folder: PeerFolder, machine: Machine, device: DeviceToAttest): Promise<Enrolment> {
   const { deviceKey: identity, contact } = device
   const kept = folder.peerId() === peerIdOf(identity.publicKey) ? folder.enrolment() : undefined
-  if (kept && systemClock.now() < scheduleOf(kept).renewAtMs) return kept
+  if (kept && !isRenewalDue(kept, systemClock.now())) return kept
   const { authorityKey, authorityAddresses } = contact
   const { admission, deviceCertificate } = device.papers
   const applicant = { identity, authorityKey, papers: { admission, deviceCertificate }, addresses: [] }
@@ -34,11 +36,13 @@ async function freshEnrolment(folder: PeerFolder, machine: Machine, device: Devi
     const grant = await visitAuthority({ contact, identity, clock: systemClock }, (desk) =>
       machine.apply(desk, applicant),
     )
+    if (kept) checkRenewal(kept, grant, systemClock.now())
     const enrolment = { authorityKey, authorityAddresses, ...grant, reported: { addresses: [] } }
     await folder.saveEnrolment(enrolment)
     return enrolment
   } catch (error) {
-    if (error instanceof UnavailableError && kept && systemClock.now() < certificateOf(kept).expiresAtMs) return kept
+    const usable = kept && (device.acceptExpired || systemClock.now() < certificateOf(kept).expiresAtMs)
+    if (error instanceof UnavailableError && usable) return kept
     throw error
   }
 }

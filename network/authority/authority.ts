@@ -1,10 +1,11 @@
 import { ApprovalKey } from '../../crypto/attestation/approval.ts'
 import type { PcrSelection } from '../../crypto/attestation/evidence.ts'
 import { equalBytes } from '../../crypto/bytes.ts'
-import { ConflictError, DamagedError } from '../../crypto/errors.ts'
+import { ConflictError } from '../../crypto/errors.ts'
 import { deriveKey, hash } from '../../crypto/hash.ts'
 import { type Random, sample } from '../../crypto/random.ts'
 import { encodeRecord, validate } from '../../crypto/record.ts'
+import { recoveryCodeOf } from '../../crypto/recovery/code.ts'
 import { type Signed, SigningKey } from '../../crypto/signature.ts'
 import type { Clock } from '../../platform/clock.ts'
 import { parseDuration } from '../../platform/quantities.ts'
@@ -15,7 +16,7 @@ import type { Timings } from '../surroundings.ts'
 import type { Amendment } from './amendments.ts'
 import { type Cost, lockSeed, unlockSeed } from './locked-key.ts'
 import { type Contact, type EnrolmentVoucher, secretBytes } from './messages.ts'
-import { type Place, placeSchema, type Registry } from './registry.ts'
+import { damagedRegistry, type Place, placeSchema, type Registry } from './registry.ts'
 
 const defaultTimings: Timings = {
   auditEveryMs: parseDuration('1h'),
@@ -40,16 +41,25 @@ export interface Founding {
   amendments: readonly Amendment[]
 }
 
+export interface Restoring extends Pick<Founding, 'passphrase' | 'cost'> {
+  seed: Uint8Array
+  policy: Signed
+}
+
 export const voucherIdOf = (secret: Uint8Array) => hash('enrolment token', secret)
+
+export const signingKeyOf = (seed: Uint8Array) => new SigningKey(deriveKey(seed, 'authority signing key'))
 
 /** The trusted third party, with its key unlocked. */
 export class Authority {
   readonly key: SigningKey
   readonly options: AuthorityOptions
+  readonly #seed: Uint8Array
   readonly #approvalKey: ApprovalKey
 
   private constructor(seed: Uint8Array, options: AuthorityOptions) {
-    this.key = new SigningKey(deriveKey(seed, 'authority signing key'))
+    this.key = signingKeyOf(seed)
+    this.#seed = seed
     this.#approvalKey = new ApprovalKey(deriveKey(seed, 'authority approval key'))
     this.options = options
   }
@@ -71,9 +81,22 @@ export class Authority {
       clients: 'admitted',
       timings: defaultTimings,
     }
-    const signed = signPolicy(authority.key, authority.#amended(blank, founding.amendments))
+    const signed = signPolicy(authority.key, authority.amended(blank, founding.amendments))
     const lockedKey = await lockSeed(seed, founding.passphrase, founding.cost, options.random)
     options.registry.found(authority.key.publicKey, lockedKey, signed)
+    return authority
+  }
+
+  /** Locks a recovered seed under a new passphrase. An empty registry starts with `policy`. */
+  static async restore(options: AuthorityOptions, { seed, passphrase, cost, policy }: Restoring): Promise<Authority> {
+    const { registry, random } = options
+    const authority = new Authority(seed, options)
+    const lockedKey = await lockSeed(seed, passphrase, cost, random)
+    registry.transaction(() => {
+      if (registry.founded) registry.relock(lockedKey)
+      else registry.found(authority.key.publicKey, lockedKey, policy)
+      registry.markCodeShown()
+    })
     return authority
   }
 
@@ -81,12 +104,22 @@ export class Authority {
     const { publicKey, lockedKey } = options.registry.keys()
     const authority = new Authority(await unlockSeed(lockedKey, passphrase), options)
     if (!equalBytes(authority.key.publicKey, publicKey)) {
-      throw new DamagedError("the authority's database names another key than it holds. Restore it from a backup.")
+      throw damagedRegistry("the authority's database names another key than it holds")
     }
     return authority
   }
 
-  #amended(policy: Policy, amendments: readonly Amendment[]): Policy {
+  /** Every key comes from the seed, so this is all that cannot be had from the peers. */
+  recoveryCode(): string {
+    return recoveryCodeOf(this.#seed)
+  }
+
+  /** Signs and keeps a policy as it is. `amend` is the way to change one. */
+  issue(policy: Policy): void {
+    this.options.registry.addPolicy(signPolicy(this.key, policy))
+  }
+
+  amended(policy: Policy, amendments: readonly Amendment[]): Policy {
     return amendments.reduce((amended, amend) => amend(amended, this.#approvalKey), policy)
   }
 
@@ -95,9 +128,9 @@ export class Authority {
     const { registry } = this.options
     return registry.transaction(() => {
       const before = registry.policy().policy
-      const after = this.#amended(before, amendments)
+      const after = this.amended(before, amendments)
       const changed = !equalBytes(encodeRecord(before), encodeRecord(after))
-      if (changed) registry.addPolicy(signPolicy(this.key, { ...after, number: before.number + 1 }))
+      if (changed) this.issue({ ...after, number: before.number + 1 })
       return { ...registry.policy(), changed }
     })
   }
@@ -124,10 +157,11 @@ export class Authority {
   }
 
   inviteUser(terms: { quotaBytes?: number | undefined; lifeMs?: number | undefined }): Invitation {
-    const { addresses, clock, random } = this.options
+    const { registry, addresses, clock, random } = this.options
+    const recoveryId = registry.policy().policy.recovery?.id
     const expiresAtMs = terms.lifeMs === undefined ? undefined : clock.now() + terms.lifeMs
     const where = { network: this.card(), authorityAddresses: [...addresses] }
-    return makeInvitation(this.key, { ...where, quotaBytes: terms.quotaBytes, expiresAtMs }, random)
+    return makeInvitation(this.key, { ...where, quotaBytes: terms.quotaBytes, expiresAtMs, recoveryId }, random)
   }
 
   /** A voucher that enrols one TPM as this peer. It replaces any unused voucher for the same name. */

@@ -6,7 +6,7 @@ import { DeniedError } from '../../crypto/errors.ts'
 import { type PeerId, publicKeyOfPeer, userIdOf } from '../../crypto/ids.ts'
 import type { Signed } from '../../crypto/signature.ts'
 import { admission, checkClientPapers } from '../membership/admission.ts'
-import { peerCertificate } from '../membership/certificate.ts'
+import { openPeerCertificate, peerCertificate } from '../membership/certificate.ts'
 import { checkRedemption } from '../membership/invitation.ts'
 import type { Policy } from '../membership/policy.ts'
 import { type Authority, voucherIdOf } from './authority.ts'
@@ -23,7 +23,7 @@ import {
   secretBytes,
   type Welcome,
 } from './messages.ts'
-import type { Place, Registry } from './registry.ts'
+import type { EnrolledPeer, Place, Registry } from './registry.ts'
 
 const askAgain = 'Ask the operator for a new one.'
 
@@ -55,6 +55,7 @@ export class AuthorityDesk implements Desk {
   async certify(application: Application, prove: (challenge: Challenge) => Promise<Proof>): Promise<Grant> {
     const { random, certificateLifeMs } = this.#authority.options
     const { endorsement, attestationKey, encryptionKey, addresses, token: voucher } = application
+    this.#recall(application.certificate, addresses)
     const first = this.#registry.policy()
     this.#examine(application, first.policy)
     const secret = random(secretBytes)
@@ -76,7 +77,15 @@ export class AuthorityDesk implements Desk {
       if (place.roles.length > 0) {
         if (voucher) this.#registry.spendVoucher(voucherIdOf(voucher), peer)
         const seen = { addresses, state: state.name, seenAtMs: issuedAtMs }
-        this.#registry.savePeer({ ...place, ...seen, id: peer, tpm: tpm.id, vendor: tpm.vendor, expiresAtMs })
+        this.#registry.savePeer({
+          ...place,
+          ...seen,
+          id: peer,
+          tpm: tpm.id,
+          attestationKey,
+          vendor: tpm.vendor,
+          expiresAtMs,
+        })
       }
       const certified = {
         ...place,
@@ -91,6 +100,12 @@ export class AuthorityDesk implements Desk {
     })
   }
 
+  /** The authority's own signature shows that it once enrolled the caller, whatever its folder has lost since. */
+  #recall(signed: Signed | undefined, addresses: string[]): void {
+    const certificate = signed && openPeerCertificate(signed, this.#authority.key.publicKey)
+    if (certificate?.peer === this.#caller) this.#registry.recall(certificate, addresses)
+  }
+
   #examine(application: Application, policy: Policy) {
     if (policy.revokedPeers.includes(this.#caller)) throw new DeniedError(`${this.#caller} is revoked`)
     const peers = this.#registry.peers()
@@ -100,8 +115,13 @@ export class AuthorityDesk implements Desk {
     if (tpm.software && !policy.softwareTpms) {
       throw new DeniedError('this is a software TPM, which proves nothing, and the policy allows none')
     }
-    if (enrolled && !equalBytes(enrolled.tpm, tpm.id)) throw new DeniedError(`${name} was enrolled with another TPM`)
-    const twin = peers.find((peer) => peer !== enrolled && equalBytes(peer.tpm, tpm.id))
+    // An attestation key cannot leave its TPM, and the credential will show that this TPM holds it.
+    const hasThisTpm = ({ tpm: id, attestationKey }: EnrolledPeer) =>
+      id
+        ? equalBytes(id, tpm.id)
+        : attestationKey !== undefined && equalBytes(attestationKey, application.attestationKey)
+    if (enrolled && !hasThisTpm(enrolled)) throw new DeniedError(`${name} was enrolled with another TPM`)
+    const twin = peers.find((peer) => peer !== enrolled && hasThisTpm(peer))
     if (twin && roles.length > 0) {
       const next = `To start this machine afresh, run \`strew authority revoke ${twin.name}\` first.`
       throw new DeniedError(`this TPM is enrolled already, as ${twin.name}, and one TPM is one peer. ${next}`)
@@ -128,8 +148,9 @@ export class AuthorityDesk implements Desk {
   }
 
   /** A revoked peer gets the news too: that is how one that nobody talks to learns why. */
-  async checkIn({ addresses, state }: CheckIn): Promise<News> {
+  async checkIn({ addresses, state }: CheckIn, certificate?: Signed): Promise<News> {
     return this.#registry.transaction(() => {
+      this.#recall(certificate, addresses)
       const peer = this.#registry.peers().find(({ id }) => id === this.#caller)
       if (!peer) return { policy: this.#registry.policy().signed, bootstrap: [] }
       this.#registry.savePeer({ ...peer, addresses, state, seenAtMs: this.#nowMs })
@@ -140,10 +161,13 @@ export class AuthorityDesk implements Desk {
   async redeem(redemption: Redemption): Promise<Welcome> {
     const { key } = this.#authority
     const user = userIdOf(publicKeyOfPeer(this.#caller))
-    const { id, quotaBytes } = checkRedemption(redemption, key.publicKey, this.#nowMs)
+    const { id, quotaBytes, recoveryId } = checkRedemption(redemption, key.publicKey, this.#nowMs)
     const { policy, signed } = this.#registry.policy()
     if (policy.revokedUsers.includes(user)) throw new DeniedError(`${user} is revoked`)
-    if (this.#registry.claimInvitation(id, user, this.#nowMs) !== user) {
+    if (policy.recovery && !(recoveryId && equalBytes(recoveryId, policy.recovery.id))) {
+      throw new DeniedError(`the invitation is from before the authority was recovered. ${askAgain}`)
+    }
+    if (!this.#registry.claimInvitation(id, user, this.#nowMs)) {
       throw new DeniedError(`the invitation has been used. ${askAgain} If you used it yourself, run \`strew recover\`.`)
     }
     return { admission: admission.sign(key, { user, quotaBytes }), policy: signed }

@@ -47,7 +47,7 @@ export function isReadable(path: string): boolean {
   }
 }
 
-export interface Applicant extends Pick<Application, 'token' | 'papers' | 'addresses'> {
+export interface Applicant extends Pick<Application, 'token' | 'papers' | 'certificate' | 'addresses'> {
   /** The key that the desk knows the caller by. */
   identity: SigningKey
   authorityKey: Uint8Array

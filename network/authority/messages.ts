@@ -42,6 +42,8 @@ const applicationSchema = z.object({
    */
   token: bytesOf(secretBytes).optional(),
   papers: clientPapersSchema.optional(),
+  /** That of a peer that renews, expired or not, for an authority that has lost its record of the peer. */
+  certificate: signedSchema.optional(),
   endorsement: endorsementSchema,
   attestationKey: publicAreaSchema,
   encryptionKey: bytesOf(32),
@@ -82,7 +84,7 @@ export const requestSchema = z.discriminatedUnion('ask', [
   z.object({ ask: z.literal('policy') }),
   z.object({ ask: z.literal('time') }),
   z.object({ ask: z.literal('certify'), application: applicationSchema }),
-  z.object({ ask: z.literal('check in'), report: checkInSchema }),
+  z.object({ ask: z.literal('check in'), report: checkInSchema, certificate: signedSchema.optional() }),
   z.object({ ask: z.literal('redeem'), redemption: redemptionSchema }),
 ])
 export type Request = z.infer<typeof requestSchema>
@@ -93,6 +95,6 @@ export interface Desk {
   /** By the clock that dates certificates, in milliseconds since 1970. */
   time(): Promise<number>
   certify(application: Application, prove: (challenge: Challenge) => Promise<Proof>): Promise<Grant>
-  checkIn(report: CheckIn): Promise<News>
+  checkIn(report: CheckIn, certificate?: Signed): Promise<News>
   redeem(redemption: Redemption): Promise<Welcome>
 }

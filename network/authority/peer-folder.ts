@@ -1,19 +1,20 @@
 import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import * as z from 'zod'
-import { DamagedError, NotFoundError, StrewError, systemCodeOf } from '../../crypto/errors.ts'
+import { DamagedError, NotFoundError, StrewError, systemCodeOf, UnavailableError } from '../../crypto/errors.ts'
 import type { PeerId } from '../../crypto/ids.ts'
 import { decodeRecord, encodeRecord, NewerFormatError } from '../../crypto/record.ts'
 import type { Signed } from '../../crypto/signature.ts'
 import { type Disk, replaceFile, systemDisk } from '../../platform/disk.ts'
 import { storedPolicy } from '../host/policy/policy-store.ts'
 import { openPeerCertificate, type PeerCertificate } from '../membership/certificate.ts'
-import { openPolicy, type Policy } from '../membership/policy.ts'
+import { currentContact, openPolicy, type Policy } from '../membership/policy.ts'
 import { lockFolder } from './folder-lock.ts'
-import { checkInSchema, contactSchema, grantSchema } from './messages.ts'
+import { type Contact, checkInSchema, contactSchema, grantSchema } from './messages.ts'
 
 const enrolmentFile = 'enrolment'
 const sealFile = 'seal'
+const maxSkewMs = 3_600_000
 
 const enrolmentSchema = z.object({ ...contactSchema.shape, ...grantSchema.shape, reported: checkInSchema })
 
@@ -28,6 +29,22 @@ export function scheduleOf(enrolment: Enrolment): { lifeMs: number; renewAtMs: n
   const { issuedAtMs } = enrolment
   const lifeMs = certificateOf(enrolment).expiresAtMs - issuedAtMs
   return { lifeMs, renewAtMs: issuedAtMs + lifeMs / 3, warnAtMs: issuedAtMs + (2 * lifeMs) / 3 }
+}
+
+/** A certificate from the future was dated by a clock that was ahead, and would put off its own renewal. */
+const isPostdated = ({ issuedAtMs }: Pick<Enrolment, 'issuedAtMs'>, nowMs: number) => issuedAtMs > nowMs + maxSkewMs
+
+export function isRenewalDue(enrolment: Enrolment, nowMs: number): boolean {
+  return nowMs >= scheduleOf(enrolment).renewAtMs || isPostdated(enrolment, nowMs)
+}
+
+/** An authority whose clock is behind would trade a good certificate for one that runs out sooner, or has already. */
+export function checkRenewal(held: Enrolment, { issuedAtMs }: Pick<Enrolment, 'issuedAtMs'>, nowMs: number): void {
+  if (issuedAtMs >= Math.min(held.issuedAtMs, nowMs) - maxSkewMs) return
+  const shown = new Date(issuedAtMs).toISOString()
+  throw new UnavailableError(
+    `the authority's clock shows ${shown}, before this certificate was issued. Set that clock.`,
+  )
 }
 
 /** The daemon's own files in a peer's folder. The roles keep theirs beside them. */
@@ -93,6 +110,11 @@ export class PeerFolder {
 
   saveEnrolment(enrolment: Enrolment): Promise<void> {
     return replaceFile(this.disk, enrolmentFile, encodeRecord(enrolment))
+  }
+
+  /** Where the authority is, by the newest policy in this folder. */
+  contact(enrolment: Enrolment): Contact {
+    return currentContact(enrolment, this.policy(enrolment).policy)
   }
 
   /** The newest that this folder holds, from the authority or from peers. */

@@ -18,7 +18,7 @@ function decide(desk: Desk, request: Request, conversation: Conversation): Promi
     case 'time':
       return desk.time()
     case 'check in':
-      return desk.checkIn(request.report)
+      return desk.checkIn(request.report, request.certificate)
     case 'redeem':
       return desk.redeem(request.redemption)
     case 'certify':

@@ -64,7 +64,8 @@ function deskOn(connection: Connection, { clock, signal }: Visit): Desk {
   return {
     policy: () => ask({ ask: 'policy' }, (conversation) => conversation.hear(signedSchema, answer)),
     time: () => ask({ ask: 'time' }, (conversation) => conversation.hear(count, answer)),
-    checkIn: (report) => ask({ ask: 'check in', report }, (conversation) => conversation.hear(newsSchema, answer)),
+    checkIn: (report, certificate) =>
+      ask({ ask: 'check in', report, certificate }, (conversation) => conversation.hear(newsSchema, answer)),
     redeem: (redemption) =>
       ask({ ask: 'redeem', redemption }, (conversation) => conversation.hear(welcomeSchema, answer)),
     certify: (application, prove) =>

@@ -63,7 +63,9 @@ async function startCore(
   if (options.policy) policies.adopt(options.policy)
   if (!policies.held) policies.keep(await fetchPolicy({ network, clock, random, transports }))
   const self = peerIdOf(identity.publicKey)
-  const book = new AddressBook({ self, bootstrap: network.bootstrap, store, policies, clock, random })
+  // A peer lets reads pass, but must never choose such a peer to hold anything.
+  const listsExpired = options.credentials.kind === 'peer' ? undefined : options.acceptsExpired
+  const book = new AddressBook({ self, bootstrap: network.bootstrap, store, policies, clock, random, listsExpired })
   const own = new Attestation(options, policies, book, stopped)
   const sessions = new Sessions(book, clock)
   // A libp2p connection shares its timeline with the raw connection, and that is all that links the two.
@@ -173,6 +175,7 @@ async function startServices(options: HostOptions, started: Started): Promise<Om
       neighbourhood?.wake()
     },
     joined: async () => neighbourhood?.joined() ?? 0,
+    announcements: () => book.ids().flatMap((peer) => book.get(peer) ?? []),
     connections: () => sessions.all().map(({ proven }) => proven.party.caller),
     streamCount: () => sessions.all().reduce((sum, { connection }) => sum + connection.streams.length, 0),
   }

@@ -12,6 +12,7 @@ import type { NetworkCard } from '../membership/network-card.ts'
 import type { Policy } from '../membership/policy.ts'
 import type { Network } from '../surroundings.ts'
 import type { Caller } from '../transport.ts'
+import type { Announced } from './discovery/announcement.ts'
 
 /** A TPM that the authority has certified. */
 export interface Attester {
@@ -48,6 +49,11 @@ export interface HostOptions {
   announceAddresses?: readonly string[]
   /** For a peer that others cannot dial. It stays connected to a few peers, and they carry circuits to it. */
   behindNat?: boolean
+  /**
+   * Whether to take, just now, a certificate that has run out. Its holder's quote and the policy count as ever, and
+   * only the calls of a read pass to or from it.
+   */
+  acceptsExpired?: () => boolean
   /** TCP by default. */
   transports?: Transports
 }
@@ -93,6 +99,8 @@ export interface Host extends Network {
    * The first peer of a network gets 0. A peer joins by itself as it starts, and again whenever it is alone.
    */
   joined(): Promise<number>
+  /** The newest of each peer in the address book. */
+  announcements(): Announced[]
   /** The open connections, by who is at the other end. */
   connections(): Caller[]
   /** How many streams are open on those connections. */

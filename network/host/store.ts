@@ -3,7 +3,7 @@ import { systemCodeOf } from '../../crypto/errors.ts'
 import { Database, isDatabaseDamage } from '../../platform/database.ts'
 import type { Disk } from '../../platform/disk.ts'
 
-const path = 'network.db'
+export const storeFile = 'network.db'
 
 const migrations = [
   `CREATE TABLE policies (network TEXT PRIMARY KEY, number INTEGER NOT NULL, body BLOB NOT NULL, signature BLOB NOT NULL);
@@ -20,7 +20,7 @@ const migrations = [
 /** What a host remembers. Several processes may have it open at once. */
 export function openStore(disk: Disk | undefined): Database {
   const place = disk ?? { database: () => new DatabaseSync(':memory:') }
-  return new Database(place, path, { migrations, durable: false })
+  return new Database(place, storeFile, { migrations, durable: false })
 }
 
 /** All of it can be learnt from the network again, so a damaged file is replaced. */
@@ -34,7 +34,7 @@ export async function openOrReplaceStore(disk: Disk | undefined): Promise<Databa
     store?.close()
     if (!disk || !isDatabaseDamage(error)) throw error
   }
-  for (const suffix of ['-wal', '-shm', '']) await disk.remove(path + suffix)
+  for (const suffix of ['-wal', '-shm', '']) await disk.remove(storeFile + suffix)
   return openStore(disk)
 }
 

@@ -29,6 +29,9 @@ export type PeerCertificate = z.infer<typeof peerCertificateSchema>
 
 export const peerCertificate = new SignedRecord('peer certificate', peerCertificateSchema)
 
+/** The time to judge a certificate by when its expiry is not to count. */
+export const beforeAnyExpiry = 0
+
 /** Throws DeniedError unless the policy accepts, at this time, a certificate whose signature is already checked. */
 export function checkStanding(certificate: PeerCertificate, policy: Policy, nowMs: number): void {
   const { name, peer, expiresAtMs, softwareTpm } = certificate

@@ -7,7 +7,7 @@ import { bytesOf, count, digest } from '../../crypto/record.ts'
 import { type Signed, SignedRecord, type SigningKey, signedSchema } from '../../crypto/signature.ts'
 import { Armour } from './armour.ts'
 import { addressesSchema, networkCardSchema } from './network-card.ts'
-import { openFromAuthority } from './policy.ts'
+import { openFromAuthority, recoveryIdSchema } from './policy.ts'
 
 const secretBytes = 32
 
@@ -17,6 +17,8 @@ const voucherSchema = z.object({
   quotaBytes: count.optional(),
   /** Ends redemption only: the voucher admits a guest for good, so that an old invitation still serves `recover`. */
   expiresAtMs: count.optional(),
+  /** That of the policy when the invitation was made. */
+  recoveryId: recoveryIdSchema.optional(),
 })
 
 export type InvitationVoucher = z.infer<typeof voucherSchema>
@@ -41,9 +43,9 @@ export type InvitationTerms = Pick<Invitation, 'network' | 'authorityAddresses'>
 const idOf = (secret: Uint8Array) => hash('invitation secret', secret)
 
 export function makeInvitation(authority: SigningKey, terms: InvitationTerms, random: Random): Invitation {
-  const { network, authorityAddresses, quotaBytes, expiresAtMs } = terms
+  const { network, authorityAddresses, quotaBytes, expiresAtMs, recoveryId } = terms
   const secret = random(secretBytes)
-  const voucher = invitationVoucher.sign(authority, { id: idOf(secret), quotaBytes, expiresAtMs })
+  const voucher = invitationVoucher.sign(authority, { id: idOf(secret), quotaBytes, expiresAtMs, recoveryId })
   return { network, authorityAddresses, token: voucher, secret }
 }
 

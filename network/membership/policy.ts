@@ -8,10 +8,11 @@ import {
 } from '../../crypto/attestation/evidence.ts'
 import { DeniedError, InvalidError } from '../../crypto/errors.ts'
 import { peerIdSchema, userIdSchema } from '../../crypto/ids.ts'
-import { bytesUpTo, count } from '../../crypto/record.ts'
+import { bytesOf, bytesUpTo, count } from '../../crypto/record.ts'
 import { type Signed, SignedRecord, type SigningKey } from '../../crypto/signature.ts'
 import { formatSize } from '../../platform/quantities.ts'
 import type { Timings } from '../surroundings.ts'
+import { addressesSchema } from './network-card.ts'
 
 export const maxPolicyBytes = 8 * 2 ** 20
 const maxVendorRoots = 512
@@ -19,6 +20,9 @@ const maxApprovedStates = 256
 const maxRevocations = 50_000
 /** Shorter periods would keep a TPM, or the network, busy with nothing else. */
 export const minPeriodMs = 100
+
+export const recoveryIdBytes = 16
+export const recoveryIdSchema = bytesOf(recoveryIdBytes)
 
 const period = count.min(minPeriodMs)
 
@@ -46,6 +50,8 @@ const policySchema = z.object({
   revokedUsers: z.array(userIdSchema).max(maxRevocations),
   clients: z.enum(['admitted', 'attested']),
   timings: timingsSchema,
+  /** Set when the authority was last rebuilt. It redeems only invitations with this ID, and hosts look for it here. */
+  recovery: z.object({ id: recoveryIdSchema, authorityAddresses: addressesSchema }).optional(),
 })
 
 export type Policy = z.infer<typeof policySchema>
@@ -64,6 +70,11 @@ export function openPolicy(signed: Signed, authorityKey: Uint8Array): Policy {
     throw new InvalidError(`the policy is over ${formatSize(maxPolicyBytes)}. Retire states that no peer is in.`)
   }
   return openFromAuthority(policyRecord, signed, authorityKey, 'the policy')
+}
+
+/** A recovered authority may be somewhere else than a host was first told. */
+export function currentContact<T extends { authorityAddresses: string[] }>(contact: T, { recovery }: Policy): T {
+  return { ...contact, authorityAddresses: recovery?.authorityAddresses ?? contact.authorityAddresses }
 }
 
 export function openFromAuthority<T>(

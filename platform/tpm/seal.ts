@@ -87,7 +87,10 @@ export async function supersedeEarlier(esys: Esys, sealed: Sealed): Promise<Hand
   const { handle, value } = await readSealCounter(esys)
   const limit = asBuffer(sealed.limit).readBigUInt64BE()
   if (value > limit) {
-    throw new DeniedError("the sealed file was superseded: the TPM's counter has passed it, and only a newer one opens")
+    throw new DeniedError(
+      "the sealed file was superseded: the TPM's counter has passed it, as after a restore from a backup. Put the " +
+        "peer's newest `seal` file back. Without that, revoke the peer and enrol it again in an empty folder.",
+    )
   }
   if (value < limit) await advance(esys, handle)
   return handle

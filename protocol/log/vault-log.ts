@@ -1,5 +1,5 @@
 import { equalBytes, toHex } from '../../crypto/bytes.ts'
-import { ConflictError, present } from '../../crypto/errors.ts'
+import { ConflictError, DeniedError, present } from '../../crypto/errors.ts'
 import type { PeerId, VaultId } from '../../crypto/ids.ts'
 import { randomBelow } from '../../crypto/random.ts'
 import type { Signed, SigningKey } from '../../crypto/signature.ts'
@@ -30,7 +30,7 @@ export interface Proposal {
 /** Called for each slot that is tried, with the vault as it then is. Undefined means that nothing is left to do. */
 export type Propose = (state: VaultState, timeMs: number) => Proposal | undefined | Promise<Proposal | undefined>
 
-type Place = Pick<Surroundings, 'transport' | 'directory' | 'clock' | 'random' | 'identity'>
+type Place = Pick<Surroundings, 'transport' | 'directory' | 'clock' | 'random' | 'identity' | 'readOnly'>
 
 /** One vault's log for a member or the auditor: linearizable reads, and appends as a Paxos proposer. */
 export class VaultLog extends Follower {
@@ -64,6 +64,7 @@ export class VaultLog extends Follower {
    * which saves a lone writer a round trip. `propose` must not call `sync` or `append`.
    */
   append(propose: Propose, signal?: AbortSignal): Promise<number | undefined> {
+    if (this.#place.readOnly) return Promise.reject(new DeniedError(this.#place.readOnly))
     return this.#turns.take('ballot', async () => {
       const giveUpAtMs = this.#place.clock.elapsed() + maxContentionMs
       for (let tries = 0; ; tries++) {

@@ -5,7 +5,7 @@ import * as z from 'zod'
 import type { ReleaseEvent } from '../../crypto/attestation/evidence.ts'
 import { present } from '../../crypto/errors.ts'
 import { type PeerId, peerIdOf } from '../../crypto/ids.ts'
-import { exchangePolicy } from '../../daemon/authority-folder.ts'
+import { consultPeers, publishPolicy } from '../../daemon/authority-folder.ts'
 import { authorityConfigFile, nodeConfigFile, readAuthorityConfig, readNodeConfig } from '../../daemon/config.ts'
 import { askDaemon } from '../../daemon/control.ts'
 import { enrol } from '../../daemon/enrol.ts'
@@ -188,5 +188,5 @@ export async function bootPeers(
 
   await reportRemaining(waiting, options)
   // A peer that starts brings the newest policy to the others in its handshakes.
-  if (starting.length === 0) await exchangePolicy(authority)
+  if (starting.length === 0 && (await consultPeers(authority, () => {}))) await publishPolicy(authority)
 }

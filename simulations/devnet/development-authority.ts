@@ -44,11 +44,14 @@ export async function foundAuthority(
   const { certificate } = await developmentVendor(layout.vendorFolder)
   const passphrase = toHex(systemRandom(32))
   writeFileSync(layout.passphraseFile, `${passphrase}\n`, { mode: 0o600, flush: true })
-  return Authority.found(await authorityOptions(layout.authority.dir, registry), {
+  const authority = await Authority.found(await authorityOptions(layout.authority.dir, registry), {
     passphrase,
     cost: randomPassphraseCost,
     // A software TPM has no boot chain, so the release is all that there is to measure.
     selection: { bank: 'sha256', indices: [releasePcr] },
     amendments: [trustVendors([certificate]), ...developmentSettings.map(changeSetting), ...more],
   })
+  // Nor one that is worth a reminder to write it down.
+  registry.markCodeShown()
+  return authority
 }

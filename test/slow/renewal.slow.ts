@@ -23,12 +23,13 @@ test('a certificate is renewed as it ages, with a warning while the authority is
   await eventually(async () => assert.match((await verdicts()).refused[0]?.reason ?? '', /expired/))
 
   await network.stop(name)
-  await assert.rejects(
-    network.start(name),
+  await network.start(name)
+  assert.match(
+    readFileSync(log, 'utf8'),
     /the certificate has expired, and was not renewed: cannot reach the authority/,
   )
+  assert.match((await status()).faults.join(), /expired/)
   await network.start('authority')
-  await network.start(name)
   await eventually(async () => assert.equal((await verdicts()).accepted[0]?.name, name))
 
   // As after a year in a drawer.

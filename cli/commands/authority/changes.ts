@@ -40,7 +40,10 @@ export function revoke(who: string, options: Options): Promise<void> {
   return withAuthority(options, async (authority) => {
     const { registry } = authority.options
     const user = userIdSchema.safeParse(who).data
-    const peer = registry.peers().find(({ name }) => name === who)?.id ?? peerIdSchema.safeParse(who).data
+    const named = registry.peers().flatMap(({ id, name }) => (name === who ? [id] : []))
+    // A folder that had lost a peer may have given its name to another.
+    if (named.length > 1) throw new InvalidError(`several peers are called ${who}. Name one of ${named.join(', ')}.`)
+    const peer = named[0] ?? peerIdSchema.safeParse(who).data
     const amendment = user ? revokeUser(user) : peer && revokePeer(peer)
     if (amendment) return amendAndPublish(options, authority, [amendment], `${who} is revoked.`)
     if (registry.withdrawVouchers(who) === 0) {

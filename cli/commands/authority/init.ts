@@ -1,11 +1,10 @@
-import { existsSync, writeFileSync } from 'node:fs'
+import { existsSync } from 'node:fs'
 import { join } from 'node:path'
-import { stringify } from 'smol-toml'
 import { readCertificates } from '../../../crypto/attestation/certificate.ts'
 import { type Bank, imaPcr, releasePcr } from '../../../crypto/attestation/evidence.ts'
 import { ConflictError, InvalidError } from '../../../crypto/errors.ts'
-import { authorityOptions } from '../../../daemon/authority-folder.ts'
-import { authorityConfigFile, endpointOf, parseDialAddress } from '../../../daemon/config.ts'
+import { authorityOptions, folderWarnings } from '../../../daemon/authority-folder.ts'
+import { authorityConfigFile, parseDialAddress, writeAuthorityConfig } from '../../../daemon/config.ts'
 import { authorityFolder } from '../../../daemon/folders.ts'
 import { changeSetting, trustVendors } from '../../../network/authority/amendments.ts'
 import { Authority } from '../../../network/authority/authority.ts'
@@ -15,12 +14,12 @@ import { networkIdOf } from '../../../network/membership/network-card.ts'
 import { softwareTpmNotice } from '../../../network/membership/software-tpms.ts'
 import { systemDisk } from '../../../platform/disk.ts'
 import { readAtMost } from '../../../platform/tpm/measure.ts'
-import { report } from '../../output.ts'
-import { type Options, readPassphrase } from './unlock.ts'
+import { warn } from '../../output.ts'
+import { handOverCode } from './recovery.ts'
+import { choosePassphrase, type Options } from './unlock.ts'
 
 /** Firmware, option ROMs, boot loader, Secure Boot state, what GRUB ran and loaded, and Strew's release. */
 export const defaultPcrs = '0,2,4,7,8,9,15'
-const minPassphraseLength = 8
 const maxCertificateFileBytes = 4 * 2 ** 20
 
 export interface InitOptions extends Options {
@@ -52,15 +51,6 @@ function parsePcrs(text: string): number[] {
   return [...new Set([...indices, releasePcr])].sort((a, b) => a - b)
 }
 
-function configFor(announce: readonly string[]): string {
-  const everywhere = (address: string) =>
-    `${address.startsWith('/ip6') ? '/ip6/::' : '/ip4/0.0.0.0'}/tcp/${endpointOf(address).port}`
-  const listen = announce.map((address) =>
-    /^\/ip4\/127\.|^\/ip6\/::1\//.test(address) ? address : everywhere(address),
-  )
-  return stringify({ listen: [...new Set(listen)], announce })
-}
-
 export async function init(options: InitOptions): Promise<void> {
   const folder = authorityFolder(options.dir)
   const configFile = join(folder, authorityConfigFile)
@@ -75,19 +65,17 @@ export async function init(options: InitOptions): Promise<void> {
   ]
   using registry = new Registry(systemDisk(folder))
   if (registry.founded) throw new ConflictError(`${folder} holds an authority already`)
-  const passphrase = await readPassphrase(options, true)
-  if ([...passphrase].length < minPassphraseLength) {
-    throw new InvalidError(
-      `the passphrase guards the whole network. Choose one of at least ${minPassphraseLength} characters.`,
-    )
-  }
-  if (announce.length > 0) writeFileSync(configFile, configFor(announce))
+  const passphrase = await choosePassphrase(options)
+  if (announce.length > 0) await writeAuthorityConfig(folder, announce)
   const founding = { passphrase, cost: passphraseCost, selection, amendments }
   const authority = await Authority.found(await authorityOptions(folder, registry), founding)
   const { softwareTpms } = registry.policy().policy
   const network = networkIdOf(authority.key.publicKey)
-  report(options, { network, dir: folder, addresses: authority.options.addresses, softwareTpms }, () => [
-    `Network ${network} has its authority in ${folder}. Back up that folder, and keep the passphrase.`,
-    ...(softwareTpms ? [softwareTpmNotice] : []),
-  ])
+  await handOverCode(
+    options,
+    authority,
+    { network, dir: folder, addresses: authority.options.addresses, softwareTpms },
+    [`Network ${network} has its authority in ${folder}.`, ...(softwareTpms ? [softwareTpmNotice] : []), ''],
+  )
+  for (const warning of folderWarnings(folder, registry)) warn(warning)
 }

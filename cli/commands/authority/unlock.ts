@@ -1,4 +1,5 @@
-import { authorityOptions, exchangePolicy, openRegistry } from '../../../daemon/authority-folder.ts'
+import { InvalidError } from '../../../crypto/errors.ts'
+import { authorityOptions, consultPeers, openRegistry, publishPolicy } from '../../../daemon/authority-folder.ts'
 import { authorityFolder } from '../../../daemon/folders.ts'
 import type { Amendment } from '../../../network/authority/amendments.ts'
 import { Authority } from '../../../network/authority/authority.ts'
@@ -8,9 +9,21 @@ import { readSecret } from '../../secret.ts'
 
 export type Options = JsonOption & { dir?: string; passphraseFile?: string }
 
-export function readPassphrase({ passphraseFile }: Options, confirm = false): Promise<string> {
+export const unpublished =
+  'no peer has the policy from this command. When one is up, run `strew authority policy --publish`.'
+const minPassphraseLength = 8
+
+function readPassphrase({ passphraseFile }: Options, confirm = false): Promise<string> {
   const what = "the authority's passphrase"
   return readSecret({ what, variable: 'STREW_AUTHORITY_PASSPHRASE', file: passphraseFile, confirm })
+}
+
+export async function choosePassphrase(options: Options): Promise<string> {
+  const passphrase = await readPassphrase(options, true)
+  if ([...passphrase].length >= minPassphraseLength) return passphrase
+  throw new InvalidError(
+    `the passphrase guards the whole network. Choose one of at least ${minPassphraseLength} characters.`,
+  )
 }
 
 export async function withAuthority<T>(options: Options, work: (authority: Authority) => T | Promise<T>): Promise<T> {
@@ -28,14 +41,13 @@ export async function amendAndPublish(
 ) {
   // Taken first, so that a peer which this change revokes is told too.
   const network = authority.card()
-  // Peers ignore a second policy under a number that they have, so first make sure that ours is the newest.
-  const answered = await exchangePolicy(authority, network)
+  const answered = await consultPeers(authority, warn)
   const { policy, changed } = authority.amend(...amendments)
-  const reached = changed && answered > 0 ? await exchangePolicy(authority, network) : answered
+  const reached = answered ? await publishPolicy(authority, network) : 0
   report(options, { policy: policy.number, changed, reached }, () => [
     `${outcome} Policy ${policy.number}${changed ? '' : ' is unchanged, and'} has reached ${counted(reached, 'peer')}.`,
   ])
   if (reached === 0 && authority.options.registry.peers().length > 0) {
-    warn('no peer has the policy from this command. When one is up, run `strew authority policy --publish`.')
+    warn(unpublished)
   }
 }

@@ -1,6 +1,7 @@
 import { concat } from 'uint8arrays/concat'
 import { InvalidError, messageOf, UnavailableError } from '../../../crypto/errors.ts'
 import type { PeerId } from '../../../crypto/ids.ts'
+import { checkReading } from '../../membership/lapse.ts'
 import type { Handler, Incoming, Outgoing, Transport } from '../../transport.ts'
 import type { Core, Dialer } from '../connections/dialer.ts'
 import type { Session } from '../connections/session.ts'
@@ -66,7 +67,17 @@ export class CallTransport implements Transport {
     return this.#callOn(await orAbort(this.#dialer.reach(peer), signal), service, request, signal)
   }
 
+  /** A peer may have renewed since it was last challenged, and then its announcement says so. */
+  #checkCertificate(session: Session, callerIsPeer: boolean, service: string, head: Uint8Array): void {
+    const { own, book } = this.#core
+    const { certificate } = session.proven.party
+    if (!certificate) return
+    const expiresAtMs = Math.max(certificate.expiresAtMs, book.get(session.id)?.certificate.expiresAtMs ?? 0)
+    if (expiresAtMs <= own.clock.now()) checkReading(certificate, callerIsPeer ? 'peer' : 'member', service, head)
+  }
+
   async #callOn(session: Session, service: string, request: Outgoing, signal: AbortSignal): Promise<Incoming> {
+    this.#checkCertificate(session, this.#core.own.isPeer, service, request.head)
     try {
       return await session.call(service, request, signal)
     } catch (error) {
@@ -104,9 +115,10 @@ export class CallTransport implements Transport {
       }
     }
     this.#handlers.set(service, tracked)
-    const stopServing = await serveSessions(this.#core, service, (request, session, signal) =>
-      tracked(request, session.proven.party.caller, signal),
-    )
+    const stopServing = await serveSessions(this.#core, service, async (request, session, signal) => {
+      this.#checkCertificate(session, session.isPeer, service, request.head)
+      return tracked(request, session.proven.party.caller, signal)
+    })
     return async () => {
       if (this.#handlers.get(service) !== tracked) return
       this.#handlers.delete(service)

@@ -5,6 +5,7 @@ import { type PeerId, peerIdSchema } from '../../../crypto/ids.ts'
 import { bytesOf, count, decodeRecord, encodeRecord } from '../../../crypto/record.ts'
 import { signedSchema } from '../../../crypto/signature.ts'
 import { sleep, within } from '../../../platform/clock.ts'
+import { beforeAnyExpiry } from '../../membership/certificate.ts'
 import { serveSessions } from '../calls/call-transport.ts'
 import { maxListedPeers } from '../discovery/address-book.ts'
 import { paperSchema } from '../discovery/announcement.ts'
@@ -153,7 +154,7 @@ export class Control {
     try {
       // A revocation takes effect at once, not after a round trip that the revoked side could drag out.
       // Expiry is judged from the answer, which may bring a renewed certificate.
-      own.checkPapers(session.proven.papers, session.id, own.policy, 0)
+      own.checkPapers(session.proven.papers, session.id, own.policy, beforeAnyExpiry)
     } catch (error) {
       return Promise.resolve(failed(error))
     }

@@ -1,19 +1,20 @@
 import { createHash } from 'node:crypto'
 import { fromString } from 'uint8arrays/from-string'
 import { equalBytes } from '../../../crypto/bytes.ts'
-import { InvalidError, messageOf, present, StrewError, UnavailableError } from '../../../crypto/errors.ts'
+import { InvalidError, messageOf, present, type StrewError, UnavailableError } from '../../../crypto/errors.ts'
 import { type PeerId, peerIdSchema } from '../../../crypto/ids.ts'
 import { type Random, sample } from '../../../crypto/random.ts'
 import type { Signed } from '../../../crypto/signature.ts'
 import type { Clock } from '../../../platform/clock.ts'
 import type { Database } from '../../../platform/database.ts'
 import type { PeerReport } from '../../directory.ts'
-import { checkStanding } from '../../membership/certificate.ts'
+import { beforeAnyExpiry, checkStanding } from '../../membership/certificate.ts'
 import { maxAddresses } from '../../membership/network-card.ts'
 import type { PolicyStore } from '../policy/policy-store.ts'
 import { RefusedHereError } from '../reasons.ts'
 import { writeIfPossible } from '../store.ts'
 import { type Announced, openAnnouncement, peekAnnouncement } from './announcement.ts'
+import { storedAnnouncements, unlessMalformed } from './stored-announcements.ts'
 
 /** Beyond those it is connected to, a host knows this many peers, however large the network is. */
 export const maxKnownPeers = 256
@@ -62,6 +63,8 @@ export interface BookParts {
   policies: PolicyStore
   clock: Clock
   random: Random
+  /** Whether a peer whose certificate has run out counts as ready. */
+  listsExpired?: (() => boolean) | undefined
 }
 
 /** The peers that a host knows of. Announcements are kept on disk, and failures only in memory. */
@@ -89,14 +92,8 @@ export class AddressBook {
     for (const { peer, route } of parts.bootstrap.map(splitAddress)) {
       if (peer !== parts.self) this.bootstrap.set(peer, [...(this.bootstrap.get(peer) ?? []), route])
     }
-    const rows = parts.store.all<Signed>(
-      'SELECT body, signature FROM announcements WHERE network = ? ORDER BY issued_ms DESC LIMIT ?',
-      parts.policies.networkId,
-      2 * maxKnownPeers,
-    )
-    for (const row of rows) {
-      const announced = unlessMalformed(() => peekAnnouncement({ ...row }))
-      if (announced) this.#entries.set(announced.id, { announced, place: placeOf(announced.id) })
+    for (const announced of storedAnnouncements(parts.store, parts.policies.authorityKey)) {
+      this.#entries.set(announced.id, { announced, place: placeOf(announced.id) })
     }
     this.#trim()
   }
@@ -217,7 +214,7 @@ export class AddressBook {
     const dates = policy.revokedPeers.includes(peer) ? {} : { expiresAtMs, certifiedAtMs: issuedAtMs }
     const known = { id: peer, name, roles, zone, encryptionKey, freeBytes, ...dates }
     try {
-      checkStanding(certificate, policy, this.#parts.clock.now())
+      checkStanding(certificate, policy, this.#parts.listsExpired?.() ? beforeAnyExpiry : this.#parts.clock.now())
     } catch (error) {
       return { ...known, state: 'refused', reason: messageOf(error) }
     }
@@ -325,14 +322,5 @@ export class AddressBook {
     }
     writeIfPossible(() => store.transaction(() => [...this.#unsaved].map(write)))
     this.#unsaved.clear()
-  }
-}
-
-function unlessMalformed<T>(read: () => T): T | undefined {
-  try {
-    return read()
-  } catch (error) {
-    if (error instanceof StrewError) return undefined
-    throw error
   }
 }

@@ -1,3 +1,4 @@
+import type { PeerId } from '../../../crypto/ids.ts'
 import { sample } from '../../../crypto/random.ts'
 import { sleep } from '../../../platform/clock.ts'
 import { addressSchema, maxAddresses } from '../../membership/network-card.ts'
@@ -36,7 +37,7 @@ export class Neighbourhood {
   readonly #parts: NeighbourhoodParts
   readonly #joined = Promise.withResolvers<number>()
   #nap = new AbortController()
-  #told = { freeBytes: 0, addresses: '' }
+  #told = { freeBytes: 0, addresses: '', issuedAtMs: 0 }
 
   constructor(core: Core, parts: NeighbourhoodParts) {
     this.#core = core
@@ -96,8 +97,8 @@ export class Neighbourhood {
   /** Sends the announcement to everyone connected, clients too. */
   tell(): void {
     const { own, sessions } = this.#core
-    const { addresses, freeBytes } = own.announcement()
-    this.#told = { freeBytes, addresses: addresses.join() }
+    const { addresses, freeBytes, issuedAtMs } = own.announcement()
+    this.#told = { freeBytes, addresses: addresses.join(), issuedAtMs }
     for (const session of sessions.all()) this.#parts.control.announce(session)
   }
 
@@ -128,7 +129,7 @@ export class Neighbourhood {
     if (round > 0 && round % roundsPerJoin === 0) own.revise({})
     if (round > 0 && (joining || this.#hasNews())) this.tell()
     if (joining) {
-      await finder.askAnyone()
+      await this.#outbidOldSelf(await finder.askAnyone())
       await dht.walk(own.id)
     } else if (round % roundsPerGossip === 0) {
       for (const session of sample(own.random, sessions.withPeers(), 1)) control.askForPeers(session).catch(ignore)
@@ -140,6 +141,17 @@ export class Neighbourhood {
     finder.retry([...new Set(wanted)].filter((peer) => book.isDue(peer)))
     await circuits.keepReservations()
     directory.republish().catch(ignore)
+  }
+
+  /**
+   * Others may hold an announcement from a time when this peer's clock was ahead, which its folder has since forgotten.
+   * They would keep that one, with its old addresses and certificate, until a later one came.
+   */
+  async #outbidOldSelf(asked: PeerId): Promise<void> {
+    const { own, sessions } = this.#core
+    const session = sessions.best(asked)
+    if (session) await this.#parts.control.askForPeers(session, own.id).catch(ignore)
+    if (own.announcement().issuedAtMs > Math.max(this.#told.issuedAtMs, own.clock.now())) this.tell()
   }
 
   /** Each neighbour checks and stores an announcement, so small changes of free space are not worth one. */

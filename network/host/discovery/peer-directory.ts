@@ -151,11 +151,13 @@ export class PeerDirectory implements Directory {
     if (!kept) await (await dht()).withdraw(topic)
   }
 
-  /** Publishes again a few of the records that are due, or that reached nobody. */
+  /** Publishes again a few of the records that are due, reached nobody, or were dated by a clock that was ahead. */
   async republish(): Promise<void> {
+    const nowMs = this.#core.own.clock.now()
     const due = this.#parts.store.all<{ topic: string }>(
-      'SELECT topic FROM topics WHERE due_ms <= ? ORDER BY due_ms LIMIT ?',
-      this.#core.own.clock.now(),
+      'SELECT topic FROM topics WHERE due_ms <= ? OR due_ms > ? ORDER BY due_ms LIMIT ?',
+      nowMs,
+      nowMs + republishAfterMs,
       maxRepublishedAtOnce,
     )
     for (const { topic } of due) await this.#publish(topic)

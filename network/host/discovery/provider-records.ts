@@ -6,6 +6,14 @@ import type { Database } from '../../../platform/database.ts'
 
 const maxRecordsPerProvider = 100_000
 
+/** A record's value is the time when it arrived, as a varint. Kademlia's next sweep deletes one with this. */
+const longAgo = Uint8Array.of(0)
+const isTime = (value: unknown) =>
+  value instanceof Uint8Array &&
+  value.length <= 7 &&
+  value.findIndex((byte) => byte < 0x80) === value.length - 1 &&
+  value.length > 0
+
 /** The DHT's datastore. It takes provider records from attested peers, and nothing else from anyone. */
 export class ProviderRecords extends BaseDatastore {
   readonly #store: Database
@@ -35,10 +43,12 @@ export class ProviderRecords extends BaseDatastore {
 
   override *_all({ prefix = '' }: Query): Generator<Pair> {
     const rows = this.#store.all<{ key: string; value: Uint8Array }>(
-      'SELECT key, value FROM provider_records WHERE key >= ? AND key < ?',
+      // Kademlia fails a whole lookup on one record that it cannot parse, so one that has rotted is left out.
+      `SELECT key, value FROM provider_records
+       WHERE key >= ? AND key < ? AND substr(key, -length(provider) - 1) = '/' || provider`,
       prefix,
       `${prefix}\x7f`,
     )
-    for (const { key, value } of rows) yield { key: new Key(key), value }
+    for (const { key, value } of rows) yield { key: new Key(key), value: isTime(value) ? value : longAgo }
   }
 }

@@ -3,6 +3,7 @@ import { type PeerId, peerIdOf } from '../../../crypto/ids.ts'
 import type { Random } from '../../../crypto/random.ts'
 import type { Signed } from '../../../crypto/signature.ts'
 import type { Clock } from '../../../platform/clock.ts'
+import { beforeAnyExpiry } from '../../membership/certificate.ts'
 import type { Policy } from '../../membership/policy.ts'
 import type { AddressBook } from '../discovery/address-book.ts'
 import { type Announced, signAnnouncement } from '../discovery/announcement.ts'
@@ -115,10 +116,11 @@ export class Attestation {
   /** Needs no TPM. A peer's announcement is kept even if the peer is refused, so that it can be listed as such. */
   checkPapers(papers: Papers, id: PeerId, policy: Policy, nowMs = this.clock.now()): Party {
     const { authorityKey } = this.policies
-    if (papers.kind !== 'peer') return visitorParty(papers, id, authorityKey, policy, nowMs)
+    const certificatesAtMs = this.#options.acceptsExpired?.() ? beforeAnyExpiry : nowMs
+    if (papers.kind !== 'peer') return visitorParty(papers, id, authorityKey, policy, { nowMs, certificatesAtMs })
     const announced = this.#book.matching(id, papers.announcement) ?? announcedBy(papers.announcement, id, authorityKey)
     this.#book.learn(announced)
-    return peerParty(announced, policy, nowMs)
+    return peerParty(announced, policy, certificatesAtMs)
   }
 
   /** Returns the name of the party's state, if it is one that has to show a quote. */

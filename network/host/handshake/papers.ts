@@ -66,7 +66,7 @@ export function visitorParty(
   id: PeerId,
   authorityKey: Uint8Array,
   policy: Policy,
-  nowMs: number,
+  { nowMs, certificatesAtMs }: { nowMs: number; certificatesAtMs: number },
 ): Party {
   const guest = (host: string): Party => ({ caller: { kind: 'guest', id }, tenant: `guest of ${host}` })
   if (papers.kind === 'stranger') throw new DeniedError('it showed no papers')
@@ -80,6 +80,6 @@ export function visitorParty(
   if (!papers.certificate)
     throw new DeniedError('the policy asks clients for a quote, and this one has enrolled no TPM')
   const certificate = openOwnCertificate(papers.certificate, id, authorityKey)
-  checkStanding(certificate, policy, nowMs)
+  checkStanding(certificate, policy, certificatesAtMs)
   return { ...party, certificate }
 }

@@ -1,4 +1,5 @@
 import { DeniedError, type StrewError, UnavailableError } from '../../../crypto/errors.ts'
+import type { PeerId } from '../../../crypto/ids.ts'
 import type { Random } from '../../../crypto/random.ts'
 import { type Signed, SigningKey } from '../../../crypto/signature.ts'
 import type { Clock } from '../../../platform/clock.ts'
@@ -27,6 +28,7 @@ export interface PolicyRequest {
 export interface FetchedPolicy extends HeldPolicy {
   /** How many peers answered. Each now has `offer`, or a newer policy. */
   reached: number
+  peers: PeerId[]
 }
 
 /**
@@ -37,7 +39,7 @@ export async function fetchPolicy(request: PolicyRequest): Promise<FetchedPolicy
   const { network, clock, random, offer, transports, signal } = request
   const policies = new PolicyStore(network.authorityKey)
   if (offer) policies.adopt(offer)
-  const reached = new Set<string>()
+  const reached = new Set<PeerId>()
   const answered = Promise.withResolvers<void>()
   const node = await createNode({
     identity: new SigningKey(random(32)),
@@ -67,7 +69,7 @@ export async function fetchPolicy(request: PolicyRequest): Promise<FetchedPolicy
   done.abort()
   await node.libp2p.stop()
   signal?.throwIfAborted()
-  if (reached.size > 0 && policies.held) return { ...policies.held, reached: reached.size }
+  if (reached.size > 0 && policies.held) return { ...policies.held, reached: reached.size, peers: [...reached] }
   throw nobodyAnswered(failures)
 }
 

@@ -1,6 +1,7 @@
 import { equalBytes } from '../../../crypto/bytes.ts'
 import { StrewError } from '../../../crypto/errors.ts'
-import type { Signed } from '../../../crypto/signature.ts'
+import { validate } from '../../../crypto/record.ts'
+import { type Signed, signedSchema } from '../../../crypto/signature.ts'
 import { type Database, isDatabaseDamage } from '../../../platform/database.ts'
 import type { Disk } from '../../../platform/disk.ts'
 import { networkIdOf } from '../../membership/network-card.ts'
@@ -24,12 +25,25 @@ export class PolicyStore {
     this.authorityKey = authorityKey
     this.networkId = networkIdOf(authorityKey)
     this.#store = store
-    const row = store?.get<Signed>('SELECT body, signature FROM policies WHERE network = ?', this.networkId)
+    this.#held = store && this.#load(store)
+  }
+
+  /** A row that has rotted gets its true number, or 0: with too high a one it would shut out every later policy. */
+  #load(store: Database): HeldPolicy | undefined {
+    const query = 'SELECT CAST(number AS REAL) AS number, body, signature FROM policies WHERE network = ?'
+    const row = store.get<{ number: number }>(query, this.networkId)
+    if (!row) return undefined
+    let held: HeldPolicy | undefined
     try {
-      this.#held = row && { policy: openPolicy(row, authorityKey), signed: { ...row } }
+      held = this.open(validate(signedSchema, row, 'the stored policy'))
     } catch (error) {
       if (!(error instanceof StrewError)) throw error
     }
+    const number = held?.policy.number ?? 0
+    // A row that another process has just replaced is left alone.
+    const mend = 'UPDATE policies SET number = ? WHERE network = ? AND CAST(number AS REAL) IS ?'
+    if (number !== row.number) writeIfPossible(() => store.run(mend, number, this.networkId, row.number))
+    return held
   }
 
   get held(): HeldPolicy | undefined {

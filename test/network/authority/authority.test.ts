@@ -11,18 +11,20 @@ import { releaseState } from '../../../crypto/attestation/release.ts'
 import { toHex } from '../../../crypto/bytes.ts'
 import { UnavailableError } from '../../../crypto/errors.ts'
 import { hash } from '../../../crypto/hash.ts'
-import { userIdOf } from '../../../crypto/ids.ts'
+import { peerIdOf, userIdOf } from '../../../crypto/ids.ts'
 import { systemRandom } from '../../../crypto/random.ts'
+import { seedOfRecoveryCode } from '../../../crypto/recovery/code.ts'
 import { SigningKey } from '../../../crypto/signature.ts'
 import { enrol } from '../../../daemon/enrol.ts'
 import { SealedKeys } from '../../../daemon/sealed-keys.ts'
 import * as amendments from '../../../network/authority/amendments.ts'
 import { Authority } from '../../../network/authority/authority.ts'
+import { catchUp, goOnFrom } from '../../../network/authority/catch-up.ts'
 import { AuthorityDesk } from '../../../network/authority/desk.ts'
 import { authorityProtocol, Conversation, createPlainHost } from '../../../network/authority/link.ts'
 import { randomPassphraseCost } from '../../../network/authority/locked-key.ts'
 import { Machine } from '../../../network/authority/machine.ts'
-import { certificateOf, PeerFolder } from '../../../network/authority/peer-folder.ts'
+import { certificateOf, checkRenewal, isRenewalDue, PeerFolder } from '../../../network/authority/peer-folder.ts'
 import { redeemInvitation } from '../../../network/authority/redeem.ts'
 import { Registry } from '../../../network/authority/registry.ts'
 import { serveAuthority } from '../../../network/authority/server.ts'
@@ -297,4 +299,113 @@ test('the server answers malformed and oversized requests with an error, and goe
   await fuzz(property, 30)
   await assert.rejects(send({ ask: 'time', padding: new Uint8Array(2 ** 16) }), { kind: 'unavailable' })
   assert.ok((await reach(newKey(), (desk) => desk.time())) > 0)
+})
+
+/** The same authority in another folder, with nothing but its code and the policy of this moment. */
+async function rebuilt(t, { authority, registry }) {
+  const options = { ...authority.options, registry: new Registry(systemDisk(scratch())) }
+  t.after(() => options.registry[Symbol.dispose]())
+  const seed = seedOfRecoveryCode(authority.recoveryCode())
+  const policy = registry.policy().signed
+  return Authority.restore(options, { seed, passphrase: 'new', cost: randomPassphraseCost, policy })
+}
+
+test('an authority that has forgotten a peer renews its expired certificate, on the same TPM alone', async (t) => {
+  const first = await startAuthority(t)
+  const folder = new PeerFolder(scratch())
+  const { authorityKey, certificate, policy } = await first.enrolOn(tpms[0], first.voucher('first'), { folder })
+  const second = await rebuilt(t, first)
+  await using own = await openMachine(tpms[0])
+  await using other = await openMachine(tpms[1])
+  const { identity } = await SealedKeys.unseal(own.tpm, folder.seal(), openPolicy(policy, authorityKey), authorityKey)
+  const renew = (machine, key = identity) =>
+    machine.apply(new AuthorityDesk(second, peerIdOf(key.publicKey)), {
+      identity: key,
+      authorityKey,
+      certificate,
+      addresses: [],
+    })
+
+  first.time.aheadMs = 48 * hourMs
+  await assert.rejects(renew(own, newKey()), denied(/is not enrolled/))
+  await assert.rejects(renew(other), denied(/first was enrolled with another TPM/))
+  const renewed = certificateOf({ authorityKey, ...(await renew(own)) })
+  assert.deepEqual([renewed.name, renewed.zone, renewed.roles], ['first', 'north', ['storage']])
+  const { states } = second.amend(approveState(releaseState('B', [otherRelease])), retireState('B')).policy
+  await own.tpm.unseal(folder.seal(), states)
+  second.amend(revokePeer(renewed.peer))
+  await assert.rejects(renew(own), denied(/is revoked/))
+})
+
+test("a restored authority goes on from the peers' policy, and no revocation of either is lost", async (t) => {
+  const [early, late] = [newKey(), newKey()].map(({ publicKey }) => userIdOf(publicKey))
+  for (const [theirs, ours] of [
+    [2, 0],
+    [2, 1],
+    [1, 1],
+    [1, 2],
+  ]) {
+    const lost = await startAuthority(t)
+    const restored = await rebuilt(t, lost)
+    const { registry } = restored.options
+    const sign = (authority, user, count, key) => {
+      for (let n = 1; n <= count; n++) authority.amend(revokeUser(user), changeSetting(`${key}=${n}m`))
+    }
+    sign(lost.authority, early, theirs, 'audit.every')
+    sign(restored, late, ours, 'repair.grace')
+    const { signed } = lost.registry.policy()
+    if (ours > theirs) {
+      assert.throws(() => catchUp(restored, signed), { kind: 'conflict', message: /strew authority recover/ })
+      goOnFrom(restored, signed)
+    } else assert.match(catchUp(restored, signed), /restore from a backup/)
+    const { number, revokedUsers, timings } = registry.policy().policy
+    assert.deepEqual(revokedUsers, ours > 0 ? [early, late] : [early])
+    assert.deepEqual([number, timings.auditEveryMs], [1 + Math.max(theirs, ours) + Math.sign(ours), theirs * 60_000])
+    assert.equal(catchUp(restored, signed), undefined)
+  }
+})
+
+test('a certificate from an authority whose clock was ahead is renewed, and one from a clock behind is not taken', async (t) => {
+  const { voucher, enrolOn, time } = await startAuthority(t)
+  time.aheadMs = 2000 * hourMs
+  const postdated = await enrolOn(tpms[0], voucher('ahead'))
+  time.aheadMs = 0
+  const sound = await enrolOn(tpms[1], voucher('right'))
+  assert.deepEqual([isRenewalDue(postdated, Date.now()), isRenewalDue(sound, Date.now())], [true, false])
+  checkRenewal(postdated, sound, Date.now())
+  assert.throws(() => checkRenewal(sound, { issuedAtMs: Date.now() - 2000 * hourMs }, Date.now()), /Set that clock/)
+})
+
+test("a flipped bit in the authority's database is never signed or acted on", async (t) => {
+  const { authority, registry, folder, voucher, enrolOn } = await startAuthority(t)
+  const sqlite = systemDisk(folder).database('authority.db')
+  t.after(() => sqlite.close())
+  const flip = (table, column, near = '') => {
+    for (const { row, value } of sqlite.prepare(`SELECT rowid AS row, ${column} AS value FROM ${table}`).all()) {
+      const bytes = Buffer.from(value)
+      bytes[bytes.indexOf(near)] ^= 1
+      sqlite.prepare(`UPDATE ${table} SET ${column} = ? WHERE rowid = ?`).run(bytes, row)
+    }
+  }
+  const enrolment = await enrolOn(tpms[0], voucher('first'))
+  const unused = voucher('second')
+  flip('tokens', 'place', 'north')
+  await assert.rejects(enrolOn(tpms[1], unused), denied(/Ask the operator/))
+
+  flip('peers', 'record', 'north')
+  assert.deepEqual(registry.peers(), [])
+  await new AuthorityDesk(authority, certificateOf(enrolment).peer).checkIn({ addresses: [] }, enrolment.certificate)
+  assert.equal(registry.peers()[0].zone, 'north')
+
+  const invitation = authority.inviteUser({})
+  await redeemInvitation(invitation, newKey())
+  flip('redemptions', 'invitation')
+  await assert.rejects(redeemInvitation(invitation, newKey()), denied(/has been used/))
+
+  const damaged = { kind: 'damaged', message: /strew authority recover/ }
+  authority.amend(changeSetting('attest.every=1m'))
+  sqlite.exec('UPDATE policies SET number = 65 WHERE number = 1')
+  assert.throws(() => authority.amend(changeSetting('attest.every=2m')), damaged)
+  flip('authority', 'locked_key')
+  await assert.rejects(Authority.unlock(authority.options, 'caf\u00e9 au lait'), damaged)
 })
