@@ -71,6 +71,10 @@ export class RefusedPeerError extends UnavailableError {
   override name = 'RefusedPeerError'
 }
 
+/** Whether a peer of an earlier release has said that it lacks the method. */
+export const isUnknownMethod = (error: unknown): boolean =>
+  kindOf(error) === 'invalid' && messageOf(error).startsWith('this peer has no method ')
+
 export async function call<Request, Reply>(
   line: Line,
   peer: PeerId,

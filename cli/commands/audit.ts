@@ -4,7 +4,7 @@ import type { PeerId } from '../../crypto/ids.ts'
 import type { AuditReport } from '../../owner-client/index.ts'
 import { parseDuration } from '../../platform/quantities.ts'
 import { parseVault } from '../arguments.ts'
-import { describePart, describeUnreachable, describeUnreadable, listed } from '../damage.ts'
+import { describePart, describeUnreachable, describeUnreadable, listed, shareRemedy } from '../damage.ts'
 import { counted } from '../files.ts'
 import { print, report, tell } from '../output.ts'
 import { progressBar } from '../progress.ts'
@@ -13,9 +13,9 @@ import { interruptibly, withClient, withVault } from '../with-client.ts'
 type Options = { json?: boolean }
 type Verdicts = Pick<AuditReport, 'checked' | 'failed' | 'unreachable'>
 
-function describe({ checked, failed, unreachable }: Verdicts, nameOf: (peer: PeerId) => string): string[] {
+function describe({ checked, failed, unreachable }: Verdicts, nameOf: (peer: PeerId) => string, rest = ''): string[] {
   return [
-    `Checked ${counted(checked, 'piece')}: ${failed.length === 0 ? 'none' : failed.length} failed.`,
+    `Checked ${counted(checked, 'piece')}${rest}: ${failed.length === 0 ? 'none' : failed.length} failed.`,
     ...listed(failed.map((failure) => [nameOf(failure.peer), describePart(failure), failure.reason])),
     ...describeUnreachable(unreachable, nameOf),
   ]
@@ -34,15 +34,20 @@ function audit(name: string, options: Options & { full?: boolean }): Promise<voi
   return withClient(async (client, signal) => {
     const vault = await client.currentVault(name, { withoutKey: true })
     const result = await vault.audit({ full: options.full, signal, ...progressBar('auditing') })
+    const { info } = vault
+    const shares = info.keyServers.filter((server) => !result.unreachable.includes(server)).length
     report(options, result, () => [
-      ...describe(result, (peer) => client.nameOf(peer)),
+      ...describe(result, (peer) => client.nameOf(peer), ` and ${counted(shares, 'key share')}`),
       ...describeUnreadable(result.unreadable),
     ])
     const command = `strew repair ${name}`
-    conclude(
-      result,
-      vault.info.role === 'owner' ? `Mend it with: ${command}` : `The owner mends it with: ${command} --full`,
-    )
+    const repair = info.role === 'owner' ? `Mend it with: ${command}` : `The owner mends it with: ${command} --full`
+    const failedShares = result.failed.filter(({ share }) => share).length
+    const remedies = [
+      ...(failedShares > 0 ? [shareRemedy(info, name, failedShares)] : []),
+      ...(failedShares < result.failed.length ? [repair] : []),
+    ]
+    conclude(result, remedies.join('\n'))
   })
 }
 
@@ -84,10 +89,10 @@ function auditPublicly(file: string, options: Options): Promise<void> {
 }
 
 export function register(program: Command): void {
-  const group = program.command('audit').description("check that the peers still hold a vault's pieces")
+  const group = program.command('audit').description("check that the peers still hold a vault's pieces and key shares")
   const command = (usage: string, description: string, isDefault = false) =>
     group.command(usage, { isDefault }).description(description).option('--json', 'print JSON')
-  command('run', 'challenge every holder; exit 6 if any fails. The word "run" may be left out.', true)
+  command('run', 'challenge every holder and key server; exit 6 if any fails. The word "run" may be left out.', true)
     .argument('<vault>', "the vault's name", parseVault)
     .option('--full', 'check every byte instead of a sample; it downloads the vault once')
     .action(audit)

@@ -3,14 +3,19 @@ import { DamagedError, UnavailableError } from '../../crypto/errors.ts'
 import type { PeerId } from '../../crypto/ids.ts'
 import type { RepairReport } from '../../owner-client/index.ts'
 import { parseVault } from '../arguments.ts'
-import { describePart, describeUnreadable, listed } from '../damage.ts'
+import { describePart, describeUnreadable, listed, shareRemedy } from '../damage.ts'
 import { counted } from '../files.ts'
-import { report } from '../output.ts'
+import { report, warn } from '../output.ts'
 import { progressBar } from '../progress.ts'
 import { withClient } from '../with-client.ts'
 
-function describe({ repaired, unrepaired, unreadable }: RepairReport, nameOf: (peer: PeerId) => string): string[] {
-  if (repaired.length + unrepaired.length + unreadable.length === 0) return ['Nothing needs repair.']
+function describe(
+  { repaired, unrepaired, unreadable }: RepairReport,
+  nameOf: (peer: PeerId) => string,
+  serversAway: boolean,
+): string[] {
+  if (repaired.length + unrepaired.length + unreadable.length === 0)
+    return [serversAway ? 'No piece needs repair.' : 'Nothing needs repair.']
   const where = ({ from, to }: RepairReport['repaired'][number]) =>
     from === to ? `mended on ${nameOf(to)}` : from ? `${nameOf(from)} to ${nameOf(to)}` : `added on ${nameOf(to)}`
   return [
@@ -26,9 +31,17 @@ function repair(name: string, options: { full?: boolean; json?: boolean }): Prom
   return withClient(async (client, signal) => {
     const vault = await client.currentVault(name, { withoutKey: true })
     const result = await vault.repair({ full: options.full, signal, ...progressBar('auditing') })
-    report(options, result, () => describe(result, (peer) => client.nameOf(peer)))
+    const away = vault.info.keyServers.filter((server) => result.unreachable.includes(server))
+    report(options, result, () => describe(result, (peer) => client.nameOf(peer), away.length > 0))
+    if (away.length > 0) {
+      const names = away.map((server) => client.nameOf(server)).sort()
+      warn(`repair cannot replace a key server. If ${names.join(' or ')} is gone for good: strew vault reshare ${name}`)
+    }
     if (result.unreadable.length > 0)
       throw new DamagedError('some data is too damaged to rebuild. Bring back any missing peer, or store it again.')
+    const failedShares = result.unrepaired.filter(({ share }) => share).length
+    if (failedShares > 0)
+      throw new DamagedError(`repair cannot mend a key server's share. ${shareRemedy(vault.info, name, failedShares)}`)
     if (result.unrepaired.length > 0)
       throw new UnavailableError(
         'some pieces are still missing. Add storage peers or bring them back, and run this again.',

@@ -66,6 +66,15 @@ export function decryptionShare(vault: VaultId, capsuleId: Uint8Array, keyShare:
   return raiseToShare(baseOf(vault, capsuleId), keyShare)
 }
 
+export function isDecryptionShare(
+  vault: VaultId,
+  capsuleId: Uint8Array,
+  commitments: readonly Uint8Array[],
+  share: PartialPower,
+): boolean {
+  return wrongPartials(commitments, baseOf(vault, capsuleId), [share]).length === 0
+}
+
 /** B / e(h^x, A) for each pair. */
 function unmask(power: G1, pairs: readonly Pair[]): GT[] {
   const inverse = power.negate()

@@ -1,13 +1,16 @@
 import { StrewError } from '../../crypto/errors.ts'
-import type { PeerId, SegmentId, VaultId } from '../../crypto/ids.ts'
+import type { SegmentId, VaultId } from '../../crypto/ids.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
 import type { Database } from '../../platform/database.ts'
 import { openSoundDatabase } from '../../platform/sound-database.ts'
+import { readable } from '../../platform/summed-table.ts'
 import { openBatch } from '../../protocol/audit/batches.ts'
 import { isTrusted, openDelegation } from '../../protocol/audit/delegation.ts'
 import type { Subject } from '../../protocol/audit/protocol.ts'
 import { Records, recordTables } from '../../protocol/audit/records.ts'
+import { verifierSums } from '../../protocol/audit/tables.ts'
 import { TokenStore, tokenTables } from '../../protocol/audit/token-store.ts'
+import { maxClockSkewMs } from '../../protocol/limits.ts'
 import { Ledger, ledgerTables } from '../../protocol/log/ledger.ts'
 import type { Outcome } from '../../protocol/log/rules.ts'
 import type { VaultState } from '../../protocol/log/state.ts'
@@ -25,10 +28,14 @@ const migrations = [
     vault TEXT NOT NULL, peer TEXT NOT NULL, kind TEXT NOT NULL, since_ms INTEGER NOT NULL, times INTEGER NOT NULL,
     PRIMARY KEY (vault, peer, kind)
   ) STRICT;`,
+  `${verifierSums}
+  DROP INDEX audited_in_order;
+  DROP TABLE lapses;
+  CREATE TABLE lapses (
+    vault TEXT NOT NULL, peer TEXT NOT NULL, kind TEXT NOT NULL, for_ms INTEGER NOT NULL, times INTEGER NOT NULL,
+    sum INTEGER NOT NULL, PRIMARY KEY (vault, peer, kind)
+  ) STRICT;`,
 ]
-
-/** `absent`: from a roll call. `silent`: present at one, and then no answer to a challenge. */
-type LapseKind = 'absent' | 'silent'
 
 /** All that the auditor keeps on its disk. It can be rebuilt from the logs and the pieces. */
 export class Books {
@@ -41,7 +48,8 @@ export class Books {
     const database = await openSoundDatabase(place.disk, 'auditor.db', { migrations, durable: true }, (reason) =>
       place.journal.warn('the database is damaged: it is set aside, and is rebuilt from the logs', { reason }),
     )
-    database.run('INSERT OR IGNORE INTO founded VALUES (1, ?)', Math.floor(place.clock.now()))
+    const sql = 'INSERT INTO founded VALUES (1, ?) ON CONFLICT DO UPDATE SET ms = excluded.ms WHERE ms > excluded.ms'
+    database.run(sql, Math.floor(place.clock.now()))
     return new Books(database, place)
   }
 
@@ -70,7 +78,7 @@ export class Books {
       for (const { segment, tokens } of action.stored) {
         this.markAudited(vault, segment.id, timeMs)
         if (tokens && takesTokens)
-          database.run('INSERT INTO sealed VALUES (?, ?, ?, ?)', vault, segment.id, seq, tokens)
+          database.run('INSERT OR IGNORE INTO sealed VALUES (?, ?, ?, ?)', vault, segment.id, seq, tokens)
       }
     }
     for (const { id, status } of changed.values()) {
@@ -89,10 +97,10 @@ export class Books {
     const { id: vault, auditor } = state
     let auditKey: ReturnType<typeof openDelegation> | undefined
     for (const id of segments) {
-      const sql = 'DELETE FROM sealed WHERE vault = ? AND segment = ? RETURNING seq, tokens'
+      const sql = 'DELETE FROM sealed WHERE vault = ? AND segment = ? RETURNING seq + 0.0 AS seq, tokens'
       const [row] = this.database.all<{ seq: number; tokens: Uint8Array }>(sql, vault, id)
       const segment = this.ledger.placement(vault, id)
-      if (!row || !segment || !auditor || !isTrusted(state, row.seq)) continue
+      if (!row || !Number.isSafeInteger(row.seq) || !segment || !auditor || !isTrusted(state, row.seq)) continue
       try {
         auditKey ??= openDelegation(this.#place.identity, vault, auditor)
         this.tokens.keep(vault, id, await openBatch(row.tokens, await auditKey, vault, segment), row.seq)
@@ -107,29 +115,22 @@ export class Books {
     this.database.run('INSERT OR REPLACE INTO audited VALUES (?, ?, ?)', vault, subject, Math.floor(atMs))
   }
 
-  /** The subjects that were last audited by `byMs`, the longest ago first. */
-  auditedBy(vault: VaultId, byMs: number, limit: number): Subject[] {
-    const sql = 'SELECT subject FROM audited WHERE vault = ? AND ms <= ? ORDER BY ms LIMIT ?'
-    return this.database.all<{ subject: Subject }>(sql, vault, byMs, limit).map(({ subject }) => subject)
-  }
-
-  lapses(vault: VaultId, kind: LapseKind): Map<PeerId, { sinceMs: number; times: number }> {
-    const sql = 'SELECT peer, since_ms AS sinceMs, times FROM lapses WHERE vault = ? AND kind = ?'
-    const rows = this.database.all<{ peer: PeerId; sinceMs: number; times: number }>(sql, vault, kind)
-    return new Map(rows.map(({ peer, ...lapse }) => [peer, lapse]))
-  }
-
-  /** Counts a lapse for each peer in `lapsed`, and ends those of the peers for which `isOver` holds. */
-  noteLapses(vault: VaultId, kind: LapseKind, lapsed: readonly PeerId[], isOver: (peer: PeerId) => boolean): void {
-    const { database } = this
-    database.transaction(() => {
-      for (const peer of this.lapses(vault, kind).keys()) {
-        if (!lapsed.includes(peer) && isOver(peer))
-          database.run('DELETE FROM lapses WHERE vault = ? AND peer = ? AND kind = ?', vault, peer, kind)
-      }
-      const sql = 'INSERT INTO lapses VALUES (?, ?, ?, ?, 1) ON CONFLICT DO UPDATE SET times = times + 1'
-      for (const peer of lapsed) database.run(sql, vault, peer, kind, Math.floor(this.#place.clock.now()))
-    })
+  /**
+   * The subjects that are due for an audit, the longest ago first. The log says which there are, so a row that is lost
+   * or lies in the future makes one due, and never hides it.
+   */
+  due(state: VaultState): Subject[] {
+    const nowMs = this.#place.clock.now()
+    const sql = `SELECT ${readable('subject')} AS subject, ms + 0.0 AS ms FROM audited WHERE vault = ? AND ms <= ?`
+    const rows = this.database.all<{ subject: Subject; ms: number }>(sql, state.id, nowMs + maxClockSkewMs)
+    const auditedMs = new Map(rows.map(({ subject, ms }) => [subject, ms]))
+    const lastMs = (subject: Subject) => auditedMs.get(subject) ?? 0
+    return [
+      ...state.epochs.map(({ capsule }) => capsule.epoch),
+      ...this.ledger.placements(state.id).map(({ id }) => id),
+    ]
+      .filter((subject) => lastMs(subject) <= nowMs - this.#place.timings().auditEveryMs)
+      .sort((a, b) => lastMs(a) - lastMs(b))
   }
 
   forget(vault: VaultId): void {

@@ -5,16 +5,18 @@ import type { Pace } from '../../network/pace.ts'
 import { alive, call, RefusedPeerError } from '../../network/rpc.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
 import { audit } from '../../protocol/audit/audit.ts'
-import type { Subject } from '../../protocol/audit/protocol.ts'
+import type { Finding, Subject } from '../../protocol/audit/protocol.ts'
 import { Records } from '../../protocol/audit/records.ts'
 import { callRoll, holdersOf, noteRoll, type Roll } from '../../protocol/audit/roll-call.ts'
-import type { Verifier } from '../../protocol/audit/verifier.ts'
+import { failedShares } from '../../protocol/audit/share-audit.ts'
+import { holds, type Verifier } from '../../protocol/audit/verifier.ts'
 import { majorityOf, type Placement } from '../../protocol/log/state.ts'
 import { VaultLog } from '../../protocol/log/vault-log.ts'
 import { gather, nameOf } from '../../protocol/quorum.ts'
 import { repair } from '../../protocol/repair/repair.ts'
 import { tidy } from '../../protocol/repair/tidy.ts'
 import type { Books } from './books.ts'
+import { Lapses } from './lapses.ts'
 
 /** One round audits no more than this, so a large vault is audited in turn and its repairs never wait long. */
 const maxPieceBytesPerRound = 256 * 2 ** 20
@@ -36,6 +38,10 @@ export class Keeper {
   readonly #vault: VaultId
   /** Repairs that failed or did not last. They wait twice as long each time, or until a holder comes or goes. */
   readonly #setbacks = new Map<Subject, { waitMs: number; untilMs: number }>()
+  readonly #absences: Lapses
+  readonly #silences: Lapses
+  /** Findings from before this process. The books may be an old copy, so none is acted on until it is found again. */
+  #inherited: Finding[]
   #attendance = ''
   #lastUnmet = ''
 
@@ -51,6 +57,9 @@ export class Keeper {
       pace,
       signal,
     }
+    this.#absences = new Lapses(books.database, place, vault, 'absent')
+    this.#silences = new Lapses(books.database, place, vault, 'silent')
+    this.#inherited = this.verifier.records.findings()
   }
 
   /** `over`: the vault is purged, or this peer is not its auditor. `more`: repairs were left for the next round. */
@@ -67,11 +76,24 @@ export class Keeper {
     const roll = await callRoll(this.#place, state, asked, signal)
     this.#noteAbsences(roll, holders)
     noteRoll(this.verifier, roll)
-    const { voided, purged } = await tidy(this.#place, log, roll, signal)
-    if (purged) return 'over'
-    if (voided.length > 0) this.#place.journal.info('voided uploads', { vault: this.#vault, segments: voided.length })
+    if ((await this.#tidy(roll)) === 'purged') return 'over'
     await this.#audit(roll, holders)
     return this.#repair(roll)
+  }
+
+  /** Key servers refuse the entry if this peer's clock is wrong, and that must not stop the audits. */
+  async #tidy(roll: Roll): Promise<'purged' | undefined> {
+    const { log, signal } = this.verifier
+    const { journal } = this.#place
+    try {
+      const { voided, purged } = await tidy(this.#place, log, roll, signal)
+      if (voided.length > 0) journal.info('voided uploads', { vault: this.#vault, segments: voided.length })
+      return purged ? 'purged' : undefined
+    } catch (error) {
+      if (signal.aborted || kindOf(error) !== 'invalid') throw error
+      journal.warn('cannot free what was abandoned', { vault: this.#vault, reason: messageOf(error) })
+      return undefined
+    }
   }
 
   /** Tells a dismissal from key servers that refuse this peer's own proof, which may pass. */
@@ -88,21 +110,21 @@ export class Keeper {
 
   #noteAbsences({ absent, present }: Roll, holders: ReadonlySet<PeerId>): void {
     const { journal } = this.#place
-    const before = this.#books.lapses(this.#vault, 'absent')
+    const before = new Set(this.#absences.peers())
     const missed = [...absent.keys()].filter((peer) => holders.has(peer))
     for (const peer of missed.filter((peer) => !before.has(peer)))
       journal.info('a holder is absent', { ...this.#about(peer), reason: messageOf(absent.get(peer)) })
-    for (const peer of [...before.keys()].filter((peer) => present.has(peer)))
+    for (const peer of [...before].filter((peer) => present.has(peer)))
       journal.info('a holder is back', this.#about(peer))
-    this.#books.noteLapses(this.#vault, 'absent', missed, () => true)
+    this.#absences.note(missed, () => true)
   }
 
   async #audit(roll: Roll, holders: ReadonlySet<PeerId>): Promise<void> {
-    const { clock, journal, timings } = this.#place
+    const { clock, journal } = this.#place
     const { log } = this.verifier
     const vault = this.#vault
     const startMs = clock.now()
-    const due = this.#books.auditedBy(vault, startMs - timings().auditEveryMs, maxSubjectsPerRound)
+    const due = [...new Set([...this.#doubted(roll), ...this.#books.due(log.state)])].slice(0, maxSubjectsPerRound)
     if (due.length === 0) return
     const epochs = log.state.epochs.filter(({ capsule }) => due.includes(capsule.epoch)).slice(0, maxEpochsPerRound)
     const segments: Placement[] = []
@@ -119,7 +141,7 @@ export class Keeper {
     )
     const audited: Subject[] = []
     const onAudited = (subject: Subject) => void audited.push(subject)
-    const { checked, checkedPieces, findings, silent } = await audit(this.verifier, {
+    const { checked, checkedPieces, findings, silent, shares } = await audit(this.verifier, {
       roll,
       segments,
       epochs,
@@ -127,24 +149,40 @@ export class Keeper {
     })
     this.#books.database.transaction(() => {
       for (const subject of audited) this.#books.markAudited(vault, subject, startMs)
-      this.#books.noteLapses(vault, 'silent', [...silent.keys()], (peer) => checked.has(peer) || !holders.has(peer))
+      this.#silences.note([...silent.keys()], (peer) => checked.has(peer) || !holders.has(peer))
     })
     for (const { subject, peer, reason } of findings)
       journal.warn('a holder failed an audit', { ...this.#about(peer), subject, reason })
+    this.#inherited = this.#inherited.filter(
+      ({ subject, peer }) => !audited.includes(subject) || !roll.present.has(peer),
+    )
+    const failed = failedShares(shares)
+    const next = "the vault's owner runs `strew vault reshare`"
+    for (const { peer, reason } of failed)
+      journal.warn('a key server failed an audit', { ...this.#about(peer), reason, next })
     journal.count('audited_pieces_total', checkedPieces)
-    journal.count('audit_failures_total', findings.length)
+    journal.count(
+      'audited_shares_total',
+      [...shares.values()].filter(({ status }) => status === 'sound').length + failed.length,
+    )
+    journal.count('audit_failures_total', findings.length + failed.length)
+  }
+
+  /** The subjects of the inherited findings that can be looked into now. */
+  #doubted({ present }: Roll): Set<Subject> {
+    const { log } = this.verifier
+    this.#inherited = this.#inherited.filter(({ subject, peer }) => holds(log, subject, peer))
+    return new Set(this.#inherited.flatMap(({ subject, peer }) => (present.has(peer) ? [subject] : [])))
   }
 
   /** The peers that are no longer waited for. One whose proof was refused gets no grace. */
   #gone({ absent }: Roll): Map<PeerId, string> {
-    const dueMs = this.#place.clock.now() - this.#place.timings().repairGraceMs
     const gone = new Map<PeerId, string>()
-    for (const [peer, { sinceMs, times }] of this.#books.lapses(this.#vault, 'silent'))
-      if (times >= maxSilences && sinceMs <= dueMs) gone.set(peer, 'it does not answer challenges')
-    for (const [peer, { sinceMs }] of this.#books.lapses(this.#vault, 'absent')) {
+    for (const peer of this.#silences.overdue(maxSilences)) gone.set(peer, 'it does not answer challenges')
+    for (const peer of this.#absences.overdue()) gone.set(peer, 'it was absent for longer than repair.grace')
+    for (const peer of this.#absences.peers()) {
       const error = absent.get(peer)
       if (error instanceof RefusedPeerError) gone.set(peer, `it is refused: ${error.message}`)
-      else if (sinceMs <= dueMs) gone.set(peer, 'it was absent for longer than repair.grace')
     }
     return gone
   }
@@ -154,6 +192,7 @@ export class Keeper {
     const vault = this.#vault
     const endMs = clock.elapsed() + maxRepairingMs
     const gone = this.#gone(roll)
+    const doubted = this.#doubted(roll)
     const attendance = [roll.absent, gone].map((peers) => [...peers.keys()].sort().join()).join('/')
     if (attendance !== this.#attendance) this.#setbacks.clear()
     this.#attendance = attendance
@@ -162,7 +201,10 @@ export class Keeper {
     const { rebuilt, unmet } = await repair(this.verifier, {
       roll,
       gone,
-      admits: (subject) => clock.elapsed() < endMs && (this.#setbacks.get(subject)?.untilMs ?? 0) <= clock.elapsed(),
+      admits: (subject) =>
+        clock.elapsed() < endMs &&
+        !doubted.has(subject) &&
+        (this.#setbacks.get(subject)?.untilMs ?? 0) <= clock.elapsed(),
       onRebuilt({ subject, from, to, cause }) {
         const peers = { from: from ? nameOf(directory, from) : undefined, to: nameOf(directory, to) }
         journal.info('repaired', { vault, subject, ...peers, cause })

@@ -1,6 +1,6 @@
 import type { SegmentId, VaultId } from '../../crypto/ids.ts'
 import type { Database } from '../../platform/database.ts'
-import { rowSum } from '../../platform/row-sum.ts'
+import { SummedTable } from '../../platform/summed-table.ts'
 import type { Segment } from '../../protocol/log/entry.ts'
 
 /** `unlogged`: the log may yet name this peer for it. `doomed`: the log does not, and never will. */
@@ -23,51 +23,45 @@ export interface PieceRow extends PieceKey, Omit<Segment, 'id'> {
 
 const integers = ['point', 'epoch', 'k', 'size', 'revision', 'bytes', 'stored_ms', 'damaged'] as const
 const others = ['vault', 'segment', 'root', 'payer', 'fate'] as const
-const columns = [...integers, ...others]
-
-/** Integers go in as reals, since rot can make one too large to be read otherwise. */
-const isSound = `sum = row_sum(${[...integers.map((column) => `${column} + 0.0`), ...others].join()})`
-
-const upsert = `INSERT INTO pieces (${columns.join()}, sum) VALUES (${columns.map(() => '?').join()}, ?)
-  ON CONFLICT DO UPDATE SET ${[...columns, 'sum'].map((column) => `${column} = excluded.${column}`).join()}`
 
 /** What a peer notes about its piece files. A row that has rotted counts as absent, and is made again from the log. */
 export class PieceRows {
   readonly #database: Database
+  readonly #table: SummedTable<PieceRow>
 
   constructor(database: Database) {
     this.#database = database
-  }
-
-  #select(condition: string, rest: string, ...values: (string | number)[]): PieceRow[] {
-    const sql = `SELECT ${columns.join()} FROM pieces WHERE ${condition} AND ${isSound} ${rest}`
-    return this.#database.all<PieceRow>(sql, ...values)
+    this.#table = new SummedTable(database, 'pieces', [...integers, ...others])
   }
 
   get({ vault, segment, point }: PieceKey): PieceRow | undefined {
-    return this.#select('vault = ? AND segment = ? AND point = ?', '', vault, segment, point)[0]
+    return this.#table.where('vault = ? AND segment = ? AND point = ?', [vault, segment, point])[0]
   }
 
   ofVault(vault: VaultId): PieceRow[] {
-    return this.#select('vault = ?', '', vault)
+    return this.#table.where('vault = ?', [vault])
   }
 
   ofSegment(vault: VaultId, segment: SegmentId): PieceRow[] {
-    return this.#select('vault = ? AND segment = ?', '', vault, segment)
+    return this.#table.where('vault = ? AND segment = ?', [vault, segment])
   }
 
   withFate(vault: VaultId, fate: Exclude<Fate, 'logged'>): PieceRow[] {
-    return this.#select("vault = ? AND fate != 'logged' AND fate = ?", '', vault, fate)
+    return this.#table.where("vault = ? AND fate != 'logged' AND fate = ?", [vault, fate])
   }
 
   damaged(vault: VaultId, limit: number): PieceRow[] {
-    return this.#select("vault = ? AND damaged AND fate = 'logged'", 'LIMIT ?', vault, limit)
+    return this.#table.where("vault = ? AND damaged AND fate = 'logged'", [vault, limit], 'LIMIT ?')
   }
 
   /** Up to `limit` rows that follow `after`, in a fixed order. */
   page(after: PieceKey | undefined, limit: number): PieceRow[] {
     const from = [after?.vault ?? '', after?.segment ?? '', after?.point ?? 0]
-    return this.#select('(vault, segment, point) > (?, ?, ?)', 'ORDER BY vault, segment, point LIMIT ?', ...from, limit)
+    return this.#table.where(
+      '(vault, segment, point) > (?, ?, ?)',
+      [...from, limit],
+      'ORDER BY vault, segment, point LIMIT ?',
+    )
   }
 
   /** Each row's fate, by the name of its file. It is quick because it checks no sum, so it only says where to look. */
@@ -77,7 +71,7 @@ export class PieceRows {
   }
 
   totalsByPayer(): { payer: string; bytes: number; size: number }[] {
-    const sql = `SELECT payer, sum(bytes) AS bytes, sum(size) AS size FROM pieces WHERE ${isSound} GROUP BY payer`
+    const sql = `SELECT payer, sum(bytes) AS bytes, sum(size) AS size FROM pieces WHERE ${this.#table.isSound} GROUP BY payer`
     return this.#database.all(sql)
   }
 
@@ -87,8 +81,7 @@ export class PieceRows {
   }
 
   save(row: PieceRow): void {
-    const values = columns.map((column) => row[column])
-    this.#database.run(upsert, ...values, rowSum(...values))
+    this.#table.put(row)
   }
 
   delete({ vault, segment, point }: PieceKey): void {
@@ -96,7 +89,7 @@ export class PieceRows {
   }
 
   deleteRotten(vault: VaultId): void {
-    this.#database.run(`DELETE FROM pieces WHERE vault = ? AND NOT ${isSound}`, vault)
+    this.#database.run(`DELETE FROM pieces WHERE vault = ? AND NOT ${this.#table.isSound}`, vault)
   }
 
   transaction<T>(work: () => T): T {

@@ -4,12 +4,13 @@ import { Database } from '../../platform/database.ts'
 import { openSoundDatabase } from '../../platform/sound-database.ts'
 import type { History } from '../../protocol/audit/protocol.ts'
 import { Records, recordTables } from '../../protocol/audit/records.ts'
+import { verifierSums } from '../../protocol/audit/tables.ts'
 import { TokenStore, tokenTables } from '../../protocol/audit/token-store.ts'
 import type { Session } from './session.ts'
 
 const path = 'audits.db'
 /** Durable, since a token that a power cut brought back would be used twice. */
-const options = { migrations: [tokenTables + recordTables], durable: true }
+const options = { migrations: [tokenTables + recordTables, verifierSums], durable: true }
 
 /** Skips the integrity check, which reads the whole file. */
 export const openBooks = ({ disk }: Pick<Session, 'disk'>) => new Database(disk, path, options)

@@ -47,7 +47,7 @@ export type RepairRecord = z.infer<typeof repairSchema>
 /** What a verifier has seen of a vault. */
 const historySchema = z.object({
   audits: z.array(z.object({ peer: peerIdSchema, atMs: count, checked: count, failed: count })).max(maxReportedPeers),
-  findings: z.array(findingSchema).max(maxListedPieces),
+  findings: z.array(findingSchema.extend({ atMs: count.optional() })).max(maxListedPieces),
   /** Newest first. */
   repairs: z.array(repairSchema).max(maxKeptRepairs),
 })

@@ -1,6 +1,7 @@
 import { equalBytes } from '../../crypto/bytes.ts'
 import type { PeerId, VaultId } from '../../crypto/ids.ts'
 import type { Database } from '../../platform/database.ts'
+import { SummedTable } from '../../platform/summed-table.ts'
 import {
   type Finding,
   type History,
@@ -34,7 +35,11 @@ export const recordTables = `
 export interface KeptFinding extends Finding {
   /** `relapsed`: the piece failed again before it had passed an audit, so mending it in place does not help. */
   stage: 'found' | 'mended' | 'relapsed'
+  /** When it was found. */
+  atMs: number
 }
+
+type Of<Row> = Row & { vault: VaultId }
 
 const short = (text: string) => text.replace(/\s+/g, ' ').slice(0, maxReasonChars)
 
@@ -42,29 +47,47 @@ const short = (text: string) => text.replace(/\s+/g, ' ').slice(0, maxReasonChar
 export class Records {
   readonly database: Database
   readonly #vault: VaultId
+  readonly #findings: SummedTable<Of<KeptFinding>>
+  readonly #audits: SummedTable<Of<History['audits'][number]>>
+  readonly #repairs: SummedTable<Of<RepairRecord & { id: number }>>
 
   constructor(database: Database, vault: VaultId) {
     this.database = database
     this.#vault = vault
+    this.#findings = new SummedTable(database, 'findings', [
+      'vault',
+      'subject',
+      'peer',
+      'flaw',
+      'reason',
+      'stage',
+      'atMs',
+    ])
+    this.#audits = new SummedTable(database, 'audits', ['vault', 'peer', 'atMs', 'checked', 'failed'])
+    const repair = ['subject', 'from', 'to', 'cause', 'startedMs', 'endedMs', 'outcome', 'failure'] as const
+    this.#repairs = new SummedTable(database, 'repairs', ['id', 'vault', ...repair])
   }
 
   /** Those that wait for repair. */
   findings(): KeptFinding[] {
-    const sql = "SELECT subject, peer, flaw, reason, stage FROM findings WHERE vault = ? AND stage != 'mended'"
-    return this.database.all<KeptFinding>(sql, this.#vault)
+    return this.#findings.where("vault = ? AND stage != 'mended'", [this.#vault]).map(({ vault: _, ...one }) => one)
   }
 
-  /** Returns whether it is news. A holder's own word never replaces a finding that it answered wrongly. */
-  find({ subject, peer, flaw, reason }: Finding): boolean {
-    const sql = `INSERT INTO findings VALUES (?, ?, ?, ?, ?, 'found') ON CONFLICT DO UPDATE
-      SET flaw = excluded.flaw, reason = excluded.reason, stage = iif(stage = 'mended', 'relapsed', stage)
-      WHERE stage = 'mended' OR (flaw != excluded.flaw AND flaw != 'wrong')`
-    return this.database.run(sql, this.#vault, subject, peer, flaw, short(reason)) > 0
+  #finding(subject: Subject, peer: PeerId): Of<KeptFinding> | undefined {
+    return this.#findings.where('vault = ? AND subject = ? AND peer = ?', [this.#vault, subject, peer])[0]
+  }
+
+  /** A holder's own word never replaces a finding that it answered wrongly. */
+  find({ subject, peer, flaw, reason }: Finding, nowMs: number): void {
+    const before = this.#finding(subject, peer)
+    const stage = before?.stage === 'mended' ? 'relapsed' : (before?.stage ?? 'found')
+    const what = before?.flaw === 'wrong' && before.stage !== 'mended' ? before : { flaw, reason: short(reason) }
+    this.#findings.put({ ...what, vault: this.#vault, subject, peer, stage, atMs: Math.floor(nowMs) })
   }
 
   markMended(subject: Subject, peer: PeerId): void {
-    const sql = "UPDATE findings SET stage = 'mended' WHERE vault = ? AND subject = ? AND peer = ?"
-    this.database.run(sql, this.#vault, subject, peer)
+    const finding = this.#finding(subject, peer)
+    if (finding) this.#findings.put({ ...finding, stage: 'mended' })
   }
 
   clear(subject: Subject, peer: PeerId): void {
@@ -73,13 +96,12 @@ export class Records {
 
   /** Drops the findings about what the log no longer gives to that peer. */
   keepOnly(holds: (subject: Subject, peer: PeerId) => boolean): void {
-    const sql = 'SELECT subject, peer FROM findings WHERE vault = ?'
-    for (const { subject, peer } of this.database.all<Finding>(sql, this.#vault))
+    for (const { subject, peer } of this.#findings.where('vault = ?', [this.#vault]))
       if (!holds(subject, peer)) this.clear(subject, peer)
   }
 
-  noteAudit({ peer, atMs, checked, failed }: History['audits'][number]): void {
-    this.database.run('INSERT OR REPLACE INTO audits VALUES (?, ?, ?, ?, ?)', this.#vault, peer, atMs, checked, failed)
+  noteAudit(audit: History['audits'][number]): void {
+    this.#audits.put({ ...audit, vault: this.#vault })
   }
 
   /** Checking a codeword takes group arithmetic, so one that was found sound is afterwards known by its digest. */
@@ -95,40 +117,41 @@ export class Records {
 
   /** Returns the function that records how the repair ended. */
   beginRepair({ subject, from, to, cause, startedMs }: Omit<RepairRecord, 'endedMs' | 'outcome' | 'failure'>) {
-    const [row] = this.database.transaction(() => {
+    const row = this.database.transaction(() => {
       this.database.run(
         'DELETE FROM repairs WHERE vault = ?1 AND id <= (SELECT id FROM repairs WHERE vault = ?1 ORDER BY id DESC LIMIT 1 OFFSET ?2)',
         this.#vault,
         maxKeptRepairs - 1,
       )
-      const sql = "INSERT INTO repairs VALUES (NULL, ?, ?, ?, ?, ?, ?, NULL, 'running', NULL) RETURNING id"
-      return this.database.all<{ id: number }>(sql, this.#vault, subject, from, to, short(cause), startedMs)
+      const id = (this.#repairs.where('true', [], 'ORDER BY id DESC LIMIT 1')[0]?.id ?? 0) + 1
+      const begun = { id, vault: this.#vault, subject, from, to, cause: short(cause), startedMs }
+      this.#repairs.put({ ...begun, endedMs: null, outcome: 'running', failure: null })
+      return begun
     })
-    return (endedMs: number, failure?: string) => {
-      const sql = 'UPDATE repairs SET endedMs = ?, outcome = ?, failure = ? WHERE id = ?'
-      this.database.run(sql, endedMs, failure ? 'failed' : 'done', failure ? short(failure) : null, row?.id ?? null)
-    }
+    return (endedMs: number, failure?: string) =>
+      this.#repairs.put({
+        ...row,
+        endedMs,
+        outcome: failure ? 'failed' : 'done',
+        failure: failure ? short(failure) : null,
+      })
   }
 
   /** For the start of a pass: what is still running then was cut short. */
   closeRepairs(): void {
-    const sql =
-      "UPDATE repairs SET outcome = 'failed', failure = 'it was interrupted' WHERE vault = ? AND outcome = 'running'"
-    this.database.run(sql, this.#vault)
+    for (const row of this.#repairs.where("vault = ? AND outcome = 'running'", [this.#vault]))
+      this.#repairs.put({ ...row, outcome: 'failed', failure: 'it was interrupted' })
   }
 
   history(): History {
-    const audits = 'SELECT peer, atMs, checked, failed FROM audits WHERE vault = ? ORDER BY atMs DESC LIMIT ?'
-    const repairs = `SELECT subject, "from", "to", cause, startedMs, endedMs, outcome, failure
-      FROM repairs WHERE vault = ? ORDER BY id DESC LIMIT ?`
-    const all = <Row>(sql: string, limit: number) =>
-      this.database.all<Row>(sql, this.#vault, limit).map((row) => ({ ...row }))
+    const audits = this.#audits.where('vault = ?', [this.#vault, maxReportedPeers], 'ORDER BY atMs DESC LIMIT ?')
+    const repairs = this.#repairs.where('vault = ?', [this.#vault, maxKeptRepairs], 'ORDER BY id DESC LIMIT ?')
     return {
-      audits: all(audits, maxReportedPeers),
+      audits: audits.map(({ vault: _, ...audit }) => audit),
       findings: this.findings()
         .slice(0, maxListedPieces)
         .map(({ stage: _, ...finding }) => finding),
-      repairs: all(repairs, maxKeptRepairs),
+      repairs: repairs.map(({ vault: _, id: __, ...repair }) => repair),
     }
   }
 

@@ -59,9 +59,11 @@ export function confessions({ present }: Roll): Finding[] {
 }
 
 /** Brings a verifier's findings in line with the log and with what the holders said. */
-export function noteRoll({ log, records }: Verifier, roll: Roll): void {
+export function noteRoll({ place, log, records }: Verifier, roll: Roll): void {
+  const known = new Map(records.findings().map(({ subject, peer, flaw }) => [`${subject}/${peer}`, flaw]))
+  const news = confessions(roll).filter(({ subject, peer, flaw }) => known.get(`${subject}/${peer}`) !== flaw)
   records.database.transaction(() => {
-    for (const finding of confessions(roll)) records.find(finding)
+    for (const finding of news) records.find(finding, place.clock.now())
     records.keepOnly((subject, peer) => holds(log, subject, peer))
   })
 }

@@ -10,6 +10,7 @@ import { call } from '../../network/rpc.ts'
 import type { Surroundings } from '../../network/surroundings.ts'
 import { sleep } from '../../platform/clock.ts'
 import type { Database } from '../../platform/database.ts'
+import { SummedTable } from '../../platform/summed-table.ts'
 import type { Holder, Segment, Tagged } from '../log/entry.ts'
 import { addressOf } from '../log/protocol.ts'
 import type { VaultState } from '../log/state.ts'
@@ -26,9 +27,10 @@ async function taggerOf(identity: SigningKey, database: Database) {
   if (!taggers.has(identity)) taggers.set(identity, Tagger.from(deriveKey(identity.exportSeed(), 'tag key')))
   const tagger = await present(taggers.get(identity))
   // The public key takes thousands of multiplications.
-  const kept = database.get<{ key: Uint8Array }>('SELECT key FROM tag_key')?.key
+  const table = new SummedTable<{ only: number; key: Uint8Array }>(database, 'tag_key', ['only', 'key'])
+  const kept = table.where('only = 1')[0]?.key
   const publicKey = kept ?? tagger.publicKey()
-  if (!kept) database.run('INSERT OR REPLACE INTO tag_key VALUES (1, ?)', publicKey)
+  if (!kept) table.put({ only: 1, key: publicKey })
   return { tagger, publicKey }
 }
 

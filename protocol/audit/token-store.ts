@@ -1,10 +1,11 @@
 import { challengeOf } from '../../crypto/audit/tokens.ts'
 import { decrypt, encrypt } from '../../crypto/cipher.ts'
-import { present, StrewError } from '../../crypto/errors.ts'
+import { StrewError } from '../../crypto/errors.ts'
 import type { SegmentId, VaultId } from '../../crypto/ids.ts'
 import type { Random } from '../../crypto/random.ts'
 import { decodeRecord, encodeRecord } from '../../crypto/record.ts'
 import type { Database } from '../../platform/database.ts'
+import { SummedTable } from '../../platform/summed-table.ts'
 import type { VaultState } from '../log/state.ts'
 import { type Batch, batchSchema } from './batches.ts'
 import { isTrusted } from './delegation.ts'
@@ -22,31 +23,41 @@ export interface Token {
   sources: Uint8Array
 }
 
+interface Row {
+  vault: VaultId
+  segment: SegmentId
+  seq: number | null
+  unspent: number
+  batch: Uint8Array
+}
+
 /** One verifier's tokens, encrypted on its disk. No other verifier has them. */
 export class TokenStore {
   readonly #database: Database
+  readonly #batches: SummedTable<Row>
   readonly #key: Uint8Array
   readonly #random: Random
 
   constructor(database: Database, key: Uint8Array, random: Random) {
     this.#database = database
+    this.#batches = new SummedTable(database, 'batches', ['vault', 'segment', 'seq', 'unspent', 'batch'])
     this.#key = key
     this.#random = random
   }
 
   keep(vault: VaultId, segment: SegmentId, batch: Batch, seq?: number): void {
     const encrypted = encrypt(this.#key, 'tokens at rest', encodeRecord(batch), this.#random)
-    const sql = 'INSERT OR REPLACE INTO batches VALUES (?, ?, ?, ?, ?)'
-    this.#database.run(sql, vault, segment, seq ?? null, batch.tokens.length, encrypted)
+    this.#batches.put({ vault, segment, seq: seq ?? null, unspent: batch.tokens.length, batch: encrypted })
   }
 
   /** The next token. It is spent on the disk before it is returned, also with another process at the same database. */
   take(state: VaultState, segment: SegmentId): Token | undefined {
-    const [row] = this.#database.all<{ seq: number | null; unspent: number; batch: Uint8Array }>(
-      'UPDATE batches SET unspent = unspent - 1 WHERE vault = ? AND segment = ? AND unspent > 0 RETURNING *',
-      state.id,
-      segment,
-    )
+    const row = this.#database.transaction(() => {
+      const [before] = this.#batches.where('vault = ? AND segment = ? AND unspent > 0', [state.id, segment])
+      const after = before && { ...before, unspent: before.unspent - 1 }
+      if (after) this.#batches.put(after)
+      return after
+    })
     if (!row || (row.seq !== null && !isTrusted(state, row.seq))) return undefined
     try {
       const { key, tokens } = decodeRecord(
@@ -54,7 +65,8 @@ export class TokenStore {
         decrypt(this.#key, 'tokens at rest', row.batch),
         'stored tokens',
       )
-      return { challenge: challengeOf(key, row.unspent), sources: present(tokens[row.unspent]) }
+      const sources = tokens[row.unspent]
+      return sources && { challenge: challengeOf(key, row.unspent), sources }
     } catch (error) {
       if (error instanceof StrewError) return undefined
       throw error

@@ -2,9 +2,11 @@ import { messageOf } from '../../../crypto/errors.ts'
 import type { PeerId, SegmentId } from '../../../crypto/ids.ts'
 import { audit } from '../../../protocol/audit/audit.ts'
 import type { Subject } from '../../../protocol/audit/protocol.ts'
-import { callRoll, holdersOf, noteRoll } from '../../../protocol/audit/roll-call.ts'
-import type { Verifier } from '../../../protocol/audit/verifier.ts'
+import { callRoll, confessions, holdersOf, noteRoll } from '../../../protocol/audit/roll-call.ts'
+import { failedShares } from '../../../protocol/audit/share-audit.ts'
+import { holds, type Verifier } from '../../../protocol/audit/verifier.ts'
 import type { MemberRole } from '../../../protocol/log/state.ts'
+import { nameOf } from '../../../protocol/quorum.ts'
 import { repair } from '../../../protocol/repair/repair.ts'
 import { type Tidied, tidy } from '../../../protocol/repair/tidy.ts'
 import type { OpenVault } from '../../open-vault.ts'
@@ -13,10 +15,11 @@ import { asVerifier } from './verifier.ts'
 
 type Parts = Pick<OpenVault, 'id' | 'session' | 'log' | 'catalog' | 'warn' | 'rights' | 'replica'>
 
-/** A segment's piece, or with `segment` null the codeword of an epoch. */
+/** A segment's piece, or with `segment` null the codeword of an epoch or a key server's share. */
 export interface Part {
   segment: SegmentId | null
   epoch?: number
+  share?: true
 }
 
 export interface AuditOptions {
@@ -29,10 +32,10 @@ export interface AuditOptions {
 }
 
 export interface AuditReport {
-  /** Pieces that were judged. Codewords are not counted. */
+  /** Pieces that were judged. Codewords and shares are not counted. */
   checked: number
   failed: (Part & { peer: PeerId; reason: string })[]
-  /** Peers that gave no answer. That says nothing against their pieces. */
+  /** Peers that gave no answer. That says nothing against their pieces or shares. */
   unreachable: PeerId[]
   /** What is too damaged to be read from the peers that answered, and the files that it is part of. */
   unreadable: (Part & { paths: string[] })[]
@@ -41,10 +44,13 @@ export interface AuditReport {
 export interface RepairReport {
   /** `from` equals `to` for a piece that was mended in place, and is null for one that was missing. */
   repaired: (Part & { from: PeerId | null; to: PeerId; cause: string })[]
+  /** A share is among these if its key server cannot prove it: only a reshare mends that. */
   unrepaired: (Part & { reason: string })[]
   unreachable: PeerId[]
   unreadable: AuditReport['unreadable']
 }
+
+const sharePart: Part = { segment: null, share: true }
 
 export const partOf = (subject: Subject): Part =>
   typeof subject === 'number' ? { segment: null, epoch: subject } : { segment: subject }
@@ -70,23 +76,42 @@ async function examine(vault: Parts, verifier: Verifier, { full, onTotal, onProg
   onTotal?.(segments.reduce((sum, { size }) => sum + size, 0))
   const onAudited = (subject: Subject) => onProgress?.(sizes.get(subject) ?? 0)
   const result = await audit(verifier, { roll, segments, epochs, whole: full, onAudited })
+  if (epochs.length === 0) {
+    // Any other member goes by the holders' word.
+    const admitted = confessions(roll).filter(
+      ({ subject, peer }) => typeof subject === 'number' && holds(vault.log, subject, peer),
+    )
+    result.findings.push(...admitted)
+    verifier.records.keepOnly(
+      (subject, peer) =>
+        typeof subject === 'string' ||
+        !roll.present.has(peer) ||
+        admitted.some((one) => one.subject === subject && one.peer === peer),
+    )
+  }
   if (result.unreadable.length > 0) await vault.replica.readEntries().catch(() => {})
   const unreadable = result.unreadable.map((subject) => {
     const users = typeof subject === 'string' ? vault.catalog.usersOf(subject) : []
     return { ...partOf(subject), paths: [...new Set(users.map((row) => versionOf(row).path))].sort() }
   })
-  return { roll, result, unreadable, unanswered: new Map([...roll.absent, ...result.silent]) }
+  const unanswered = new Map([...roll.absent, ...result.silent])
+  const silentServers = [...result.shares].flatMap(([peer, { status }]) => (status === 'silent' ? peer : []))
+  const unreachable = [...new Set([...unanswered.keys(), ...silentServers])].sort()
+  return { roll, result, unreadable, unanswered, unreachable }
 }
 
-/** Challenges every holder of every segment, with this device's own tokens. It needs no auditor. */
+/** Challenges every holder with this device's own tokens, and every key server. It needs no auditor. */
 export async function auditVault(vault: Parts, options: AuditOptions = {}): Promise<AuditReport> {
   await syncForUpkeep(vault, 'audit', 'owner', 'writer', 'reader')
   return asVerifier(vault, options.signal, async (verifier) => {
-    const { result, unreadable, unanswered } = await examine(vault, verifier, options)
+    const { result, unreadable, unreachable } = await examine(vault, verifier, options)
     return {
       checked: result.checkedPieces,
-      failed: result.findings.map(({ subject, peer, reason }) => ({ peer, ...partOf(subject), reason })),
-      unreachable: [...unanswered.keys()].sort(),
+      failed: [
+        ...failedShares(result.shares).map(({ peer, reason }) => ({ peer, ...sharePart, reason })),
+        ...result.findings.map(({ subject, peer, reason }) => ({ peer, ...partOf(subject), reason })),
+      ],
+      unreachable,
       unreadable,
     }
   })
@@ -96,7 +121,7 @@ export async function auditVault(vault: Parts, options: AuditOptions = {}): Prom
 export async function repairVault(vault: Parts, options: AuditOptions = {}): Promise<RepairReport> {
   await syncForUpkeep(vault, 'repair', 'owner')
   return asVerifier(vault, options.signal, async (verifier) => {
-    const { roll, unreadable, unanswered } = await examine(vault, verifier, options)
+    const { roll, result, unreadable, unanswered, unreachable } = await examine(vault, verifier, options)
     for (const [peer, error] of unanswered) {
       roll.present.delete(peer)
       roll.absent.set(peer, error)
@@ -105,8 +130,13 @@ export async function repairVault(vault: Parts, options: AuditOptions = {}): Pro
     const { rebuilt, unmet } = await repair(verifier, { roll, gone })
     return {
       repaired: rebuilt.map(({ subject, ...rest }) => ({ ...partOf(subject), ...rest })),
-      unrepaired: unmet.map(({ subject, reason }) => ({ ...partOf(subject), reason })),
-      unreachable: [...unanswered.keys()].sort(),
+      unrepaired: [
+        ...failedShares(result.shares).map(({ peer, reason }) => {
+          return { ...sharePart, reason: `${nameOf(vault.session.directory, peer)}: ${reason}` }
+        }),
+        ...unmet.map(({ subject, reason }) => ({ ...partOf(subject), reason })),
+      ],
+      unreachable,
       unreadable,
     }
   })
