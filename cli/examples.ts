@@ -75,7 +75,7 @@ export const examples: Record<string, Example[]> = {
   'strew gateway key ls': [['strew gateway key ls']],
   'strew gateway key rm': [['strew gateway key rm ACCESS_KEY_ID']],
 
-  'strew status': [['strew status'], ['strew status photos', 'of one vault']],
+  'strew status': [['strew status'], ['strew status photos', 'of one vault'], ['strew status --check', 'for cron']],
   'strew peers': [['strew peers']],
   'strew audit': [['strew audit photos']],
   'strew audit run': [['strew audit run photos --full']],

@@ -17,6 +17,7 @@ import { noteEntry } from './parts/catalog/replay.ts'
 import { Epochs } from './parts/keys/epochs.ts'
 import { Keyring } from './parts/keys/keyring.ts'
 import { openEpoch } from './parts/keys/open-epoch.ts'
+import { Lookout } from './parts/lookout.ts'
 import { type Naming, namingOf, type Warn, warningsAbout } from './parts/naming.ts'
 import { Rights } from './parts/rights.ts'
 import { Downloader } from './parts/segments/downloader.ts'
@@ -29,6 +30,7 @@ export interface OpenVault {
   catalog: Catalog
   naming: Naming
   warn: Warn
+  lookout: Lookout
   rights: Rights
   keyring: Keyring
   epochs: Epochs
@@ -58,10 +60,11 @@ export function openVault(session: Session, id: VaultId): OpenVault {
   const catalog = new Catalog(session.database, id)
   const naming = namingOf(device.user, log, catalog)
   const warn = warningsAbout(id, session)
+  const lookout = new Lookout({ session, log, naming, warn })
   const rights = new Rights(device, log)
-  const keyring = new Keyring({ log, openEpoch: (state, epoch) => openEpoch(session, warn, state, epoch) })
+  const keyring = new Keyring({ log, openEpoch: (state, epoch) => openEpoch({ session, warn, lookout }, state, epoch) })
   const epochs = new Epochs({ session, log, keyring, rights })
-  const downloader = new Downloader({ session, log, keyring, naming, warn })
+  const downloader = new Downloader({ session, log, keyring, naming, warn, lookout })
 
   const scratch = () => {
     const own = openSession(session, certificate, session.warn, openIndex(scratchDisk))
@@ -70,7 +73,10 @@ export function openVault(session: Session, id: VaultId): OpenVault {
   const replica: Replica = new Replica({
     ...{ log, catalog, keyring, rights, warn, scratch },
     loadCheckpoint: () => startFromCheckpoint({ session, log, catalog, keyring, warn, scratch }),
-    onRead: () => checkpoints.consider(),
+    onRead() {
+      lookout.touch()
+      checkpoints.consider()
+    },
   })
   const committer = new Committer({ session, log, catalog, keyring, epochs, rights, replica })
   const startUpload: StartUpload = (signal) =>
@@ -87,13 +93,18 @@ export function openVault(session: Session, id: VaultId): OpenVault {
     warn,
   })
   return {
-    ...{ id, session, log, catalog, naming, warn, rights, keyring, epochs, downloader },
+    ...{ id, session, log, catalog, naming, warn, lookout, rights, keyring, epochs, downloader },
     ...{ replica, committer, startUpload, writes, checkpoints },
   }
 }
 
 /** Waits for the work that runs behind the caller's back. */
-export async function settleVault({ checkpoints, log }: Pick<OpenVault, 'checkpoints' | 'log'>): Promise<void> {
+export async function settleVault({
+  checkpoints,
+  log,
+  lookout,
+}: Pick<OpenVault, 'checkpoints' | 'log' | 'lookout'>): Promise<void> {
   await checkpoints.settle()
   await log.flush()
+  await lookout.settle()
 }

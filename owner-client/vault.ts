@@ -278,7 +278,7 @@ export class Vault {
     return (await import('./tasks/audit/audit.ts')).repairVault(this.open, options)
   }
 
-  /** Redundancy, space and the last audits. It reads no piece. */
+  /** Its health, what reading and writing survive, space and the last audits. It reads no piece. */
   async status({ signal }: Pick<TransferOptions, 'signal'> = {}): Promise<VaultStatus> {
     const softwareTpms = this.#allowsSoftwareTpms()
     return (await import('./tasks/audit/status.ts')).vaultStatus(this.open, { softwareTpms, signal })

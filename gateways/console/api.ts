@@ -90,11 +90,25 @@ export interface RepairView {
   failure: string | null
 }
 
+/** Whether reading, or writing, works just now, and how many more losses it survives. */
+export interface Ability {
+  possible: boolean
+  survivesPeers: number
+  survivesKeyServers: number
+}
+
 export interface Health {
   health: 'healthy' | 'degraded' | 'unreadable'
   survivesPeers: number
   survivesZones: number
+  /** The parts of the vault that are as bad as `health` says, unless it is healthy. */
+  ailing: string[]
+  reading: Ability
+  writing: Ability
   keyServersUp: number
+  sharesProved: number
+  /** The key servers that cannot prove their share, each with the reason. */
+  badShares: { peer: string; reason: string }[]
   dataBytes: number
   storedBytes: number
   lastAuditMs: number | null

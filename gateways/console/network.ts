@@ -45,13 +45,33 @@ export class NetworkWatch {
   }
 
   async health(vault: Vault): Promise<Health> {
-    const { health, redundancy, keyServers, space, lastAuditMs, auditor, peers, repairs, warnings } =
-      await this.#status(vault)
+    const status = await this.#status(vault)
+    const {
+      health,
+      checks,
+      reading,
+      writing,
+      redundancy,
+      keyServers,
+      space,
+      lastAuditMs,
+      auditor,
+      peers,
+      repairs,
+      warnings,
+    } = status
     return {
       health,
       survivesPeers: redundancy.survivesPeers,
       survivesZones: redundancy.survivesZones,
+      ailing: Object.entries(checks).flatMap(([part, own]) => (own === health && own !== 'healthy' ? part : [])),
+      reading,
+      writing,
       keyServersUp: keyServers.servers.filter(({ reachable }) => reachable).length,
+      sharesProved: keyServers.servers.filter(({ share }) => share === 'sound').length,
+      badShares: keyServers.servers.flatMap(({ peer, share, reason }) =>
+        share === 'sound' || share === 'unchecked' ? [] : { peer, reason: reason ?? share },
+      ),
       ...space,
       lastAuditMs,
       auditor: auditor?.name,
@@ -67,7 +87,8 @@ export class NetworkWatch {
   async locate(vault: Vault, file: FileInfo): Promise<Whereabouts> {
     // Read first: a repair that ends while the holders are asked must not add one that was not asked.
     const [located, key, { k, n }] = [vault.locate(file.content), vault.locateKey(), vault.info]
-    const holders = new Map((await this.#status(vault)).peers.map((holder) => [holder.peer, holder]))
+    const { peers, checks } = await this.#status(vault)
+    const holders = new Map(peers.map((holder) => [holder.peer, holder]))
     const stateOf = (peer: PeerId): PieceView['state'] => {
       const holder = holders.get(peer)
       if (!holder || holder.state === 'refused' || holder.state === 'unreachable') return 'away'
@@ -84,8 +105,9 @@ export class NetworkWatch {
       .slice(0, maxSegmentsShown)
     // The file is no safer than the capsule that its key comes from.
     const keySpare = sound(key.peers) - key.needed
+    const opens = checks.shares !== 'unreadable' && checks.log !== 'unreadable'
     return {
-      spare: Math.min(n - k, keySpare, ...weakest.map(({ spare }) => spare)),
+      spare: Math.min(opens ? n - k : -1, keySpare, ...weakest.map(({ spare }) => spare)),
       segmentCount: located.length,
       segments: weakest.map(({ number, spare, pieces, k }) => ({
         number,

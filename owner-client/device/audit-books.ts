@@ -2,15 +2,15 @@ import { deriveKey } from '../../crypto/hash.ts'
 import type { VaultId } from '../../crypto/ids.ts'
 import { Database } from '../../platform/database.ts'
 import { openSoundDatabase } from '../../platform/sound-database.ts'
-import type { History } from '../../protocol/audit/protocol.ts'
 import { Records, recordTables } from '../../protocol/audit/records.ts'
 import { verifierSums } from '../../protocol/audit/tables.ts'
 import { TokenStore, tokenTables } from '../../protocol/audit/token-store.ts'
+import { outlookTable } from './outlook.ts'
 import type { Session } from './session.ts'
 
 const path = 'audits.db'
 /** Durable, since a token that a power cut brought back would be used twice. */
-const options = { migrations: [tokenTables + recordTables, verifierSums], durable: true }
+const options = { migrations: [tokenTables + recordTables, verifierSums, outlookTable], durable: true }
 
 /** Skips the integrity check, which reads the whole file. */
 export const openBooks = ({ disk }: Pick<Session, 'disk'>) => new Database(disk, path, options)
@@ -22,10 +22,12 @@ export function tokenStoreOf(
   return new TokenStore(database, deriveKey(identity.exportSeed(), 'token store'), random)
 }
 
-export function ownHistory(session: Pick<Session, 'disk'>, id: VaultId): History {
+export const hasBooks = async ({ disk }: Pick<Session, 'disk'>) => (await disk.list('.')).includes(path)
+
+export function withOwnRecords<T>(session: Pick<Session, 'disk'>, id: VaultId, use: (records: Records) => T): T {
   const database = openBooks(session)
   try {
-    return new Records(database, id).history()
+    return use(new Records(database, id))
   } finally {
     database.close()
   }

@@ -7,6 +7,7 @@ import type { Database } from '../../platform/database.ts'
 import type { Entry } from '../../protocol/log/entry.ts'
 import { Ledger } from '../../protocol/log/ledger.ts'
 import type { Outcome } from '../../protocol/log/rules.ts'
+import { type Attendance, takeAttendance } from './attendance.ts'
 import { Roster } from './roster.ts'
 
 /** Something that went wrong without stopping the work, such as a peer that lied and was routed around. */
@@ -26,6 +27,7 @@ export interface Session extends Surroundings {
   readPace: Pace
   writePace: Pace
   roster: Roster
+  attendance: Attendance
   warn(warning: Warning): void
 }
 
@@ -37,6 +39,7 @@ export interface SessionOptions extends Pick<Session, 'certificate' | 'database'
 export function startSession(place: Surroundings, { certificate, database, warn, onEntry }: SessionOptions): Session {
   return {
     ...place,
+    ...takeAttendance(place.transport),
     certificate,
     device: openDeviceCertificate(certificate),
     database,

@@ -94,6 +94,12 @@ export class Records {
     this.database.run('DELETE FROM findings WHERE vault = ? AND subject = ? AND peer = ?', this.#vault, subject, peer)
   }
 
+  clearAll(findings: readonly Finding[]): void {
+    this.database.transaction(() => {
+      for (const { subject, peer } of findings) this.clear(subject, peer)
+    })
+  }
+
   /** Drops the findings about what the log no longer gives to that peer. */
   keepOnly(holds: (subject: Subject, peer: PeerId) => boolean): void {
     for (const { subject, peer } of this.#findings.where('vault = ?', [this.#vault]))

@@ -23,6 +23,8 @@ export interface CollectorOptions {
   warrant?: Signed | undefined
   /** Called once for each holder that gave bytes which the writer's hashes refute. */
   onWrong?(peer: PeerId): void
+  /** Called for those, and for each that says that it does not have its piece. */
+  onFlaw?(peer: PeerId, flaw: 'lost' | 'damaged'): void
 }
 
 interface Received extends Holder {
@@ -88,6 +90,7 @@ export class Collector {
         changed.resolve()
       } catch (error) {
         if (!signal.aborted) this.failures.set(holder.peer, error)
+        if (kindOf(error) === 'not-found') this.#options.onFlaw?.(holder.peer, 'lost')
         setBack()
       }
       out.delete(holder)
@@ -193,6 +196,7 @@ export class Collector {
     if (this.#wrong.has(peer)) return
     this.#wrong.add(peer)
     this.#options.onWrong?.(peer)
+    this.#options.onFlaw?.(peer, 'damaged')
   }
 
   #shortfall(received: readonly Received[]): Error {

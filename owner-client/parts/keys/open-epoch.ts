@@ -2,9 +2,11 @@ import { DamagedError, messageOf, present, UnavailableError } from '../../../cry
 import type { PeerId } from '../../../crypto/ids.ts'
 import type { Codeword } from '../../../crypto/threshold/formats.ts'
 import { call, type Line } from '../../../network/rpc.ts'
+import { shareFlawIn } from '../../../protocol/audit/share-audit.ts'
 import { keyMethods, openCodeword } from '../../../protocol/keys/protocol.ts'
 import type { Epoch, VaultState } from '../../../protocol/log/state.ts'
 import { type Failure, gather, shortfall } from '../../../protocol/quorum.ts'
+import type { Lookout } from '../lookout.ts'
 import type { Warn } from '../naming.ts'
 import { rescueAdvice } from '../rescue-advice.ts'
 
@@ -13,8 +15,7 @@ import { rescueAdvice } from '../rescue-advice.ts'
  * are, and names the peers whose parts were wrong. Undefined means that the capsule was made so that it never opens.
  */
 export async function openEpoch(
-  session: Line,
-  warn: Warn,
+  { session, warn, lookout }: { session: Line; warn: Warn; lookout: Pick<Lookout, 'noteShare' | 'noteWrongCodeword'> },
   state: VaultState,
   epoch: Epoch,
 ): Promise<Uint8Array | undefined> {
@@ -27,7 +28,11 @@ export async function openEpoch(
 
   const askFor = (ask: number) => async (server: PeerId, position: number) => {
     const request = { vault: state.id, epoch: number, capsuleId: id, ask, skip: [...codewords.keys()] }
-    const reply = await call(session, server, keyMethods.share, request)
+    const reply = await call(session, server, keyMethods.share, request).catch((error: unknown) => {
+      if (shareFlawIn(error)) lookout.noteShare(state.handovers.length, server, 'lacking')
+      throw error
+    })
+    lookout.noteShare(state.handovers.length, server, 'given')
     for (const signed of reply.codewords) {
       try {
         const { holder, codeword } = openCodeword(signed, state.id, id)
@@ -64,8 +69,14 @@ export async function openEpoch(
     failures = (await gather(servers, askFor(epoch.holders.length), opens)).failures
     if (opening.lacking) opens()
   }
-  for (const server of wrongServers) warn('gave a wrong decryption share', server)
-  for (const holder of wrongHolders) warn('gave a wrong codeword', holder)
+  for (const server of wrongServers) {
+    warn('gave a wrong decryption share', server)
+    lookout.noteShare(state.handovers.length, server, 'wrong')
+  }
+  for (const holder of wrongHolders) {
+    warn('gave a wrong codeword', holder)
+    lookout.noteWrongCodeword(number, holder)
+  }
   if (!opening.lacking) return opening.key
 
   const blame = (peers: Set<PeerId>, what: string): Failure[] =>

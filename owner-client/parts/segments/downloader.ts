@@ -16,6 +16,7 @@ import { Collector } from '../../../protocol/pieces/collector.ts'
 import { stripesPerWindow } from '../../../protocol/pieces/protocol.ts'
 import type { Extent } from '../content.ts'
 import type { Keyring } from '../keys/keyring.ts'
+import type { Lookout } from '../lookout.ts'
 import type { Naming, Warn } from '../naming.ts'
 import { rescueAdvice } from '../rescue-advice.ts'
 import { concatenated } from './feed.ts'
@@ -42,6 +43,7 @@ export interface DownloaderParts {
   keyring: Pick<Keyring, 'key'>
   naming: Naming
   warn: Warn
+  lookout: Pick<Lookout, 'notePiece'>
 }
 
 /** Reads a vault's content from the storage peers. */
@@ -118,6 +120,7 @@ class Download {
         address: addressOf(log.state),
         segment,
         holders: segment.holders,
+        onFlaw: (peer, flaw) => this.#parts.lookout.notePiece(id, peer, flaw),
         onWrong: (peer) =>
           warn(`holds a damaged piece of segment ${id}. Mend it with: strew repair ${naming.argument}`, peer),
       })

@@ -11,9 +11,11 @@ import { repair } from '../../../protocol/repair/repair.ts'
 import { type Tidied, tidy } from '../../../protocol/repair/tidy.ts'
 import type { OpenVault } from '../../open-vault.ts'
 import { versionOf } from '../../parts/catalog/catalog.ts'
+import { marginsOf } from './data-health.ts'
 import { asVerifier } from './verifier.ts'
 
 type Parts = Pick<OpenVault, 'id' | 'session' | 'log' | 'catalog' | 'warn' | 'rights' | 'replica'>
+type AuditParts = Parts & Pick<OpenVault, 'lookout'>
 
 /** A segment's piece, or with `segment` null the codeword of an epoch or a key server's share. */
 export interface Part {
@@ -63,8 +65,9 @@ export async function syncForUpkeep(vault: Parts, act: string, ...roles: MemberR
   return state
 }
 
-async function examine(vault: Parts, verifier: Verifier, { full, onTotal, onProgress }: AuditOptions) {
+async function examine(vault: AuditParts, verifier: Verifier, { full, onTotal, onProgress }: AuditOptions) {
   const { session, id } = vault
+  await vault.lookout.recall()
   const { state } = vault.log
   const segments = [...session.ledger.placements(id)]
   const roll = await callRoll(session, state, holdersOf(state, segments), verifier.signal)
@@ -97,14 +100,26 @@ async function examine(vault: Parts, verifier: Verifier, { full, onTotal, onProg
   const unanswered = new Map([...roll.absent, ...result.silent])
   const silentServers = [...result.shares].flatMap(([peer, { status }]) => (status === 'silent' ? peer : []))
   const unreachable = [...new Set([...unanswered.keys(), ...silentServers])].sort()
-  return { roll, result, unreadable, unanswered, unreachable }
+  /** Tells the lookout how things stand, once the work is done. */
+  const noteOutcome = () => {
+    const evidence = {
+      state: vault.log.state,
+      placements: [...vault.log.placements()],
+      findings: verifier.records.findings(),
+    }
+    const margins = Object.values(marginsOf({ ...evidence, roll })).flat()
+    const withoutShare = failedShares(result.shares).map(({ peer }) => peer)
+    vault.lookout.noteSurvey(state.handovers.length, { absent: unreachable, withoutShare, margins })
+  }
+  return { roll, result, unreadable, unanswered, unreachable, noteOutcome }
 }
 
 /** Challenges every holder with this device's own tokens, and every key server. It needs no auditor. */
-export async function auditVault(vault: Parts, options: AuditOptions = {}): Promise<AuditReport> {
+export async function auditVault(vault: AuditParts, options: AuditOptions = {}): Promise<AuditReport> {
   await syncForUpkeep(vault, 'audit', 'owner', 'writer', 'reader')
   return asVerifier(vault, options.signal, async (verifier) => {
-    const { result, unreadable, unreachable } = await examine(vault, verifier, options)
+    const { result, unreadable, unreachable, noteOutcome } = await examine(vault, verifier, options)
+    noteOutcome()
     return {
       checked: result.checkedPieces,
       failed: [
@@ -118,16 +133,19 @@ export async function auditVault(vault: Parts, options: AuditOptions = {}): Prom
 }
 
 /** Audits, and then rebuilds what failed and what lies on peers that do not answer, without waiting for them. */
-export async function repairVault(vault: Parts, options: AuditOptions = {}): Promise<RepairReport> {
+export async function repairVault(vault: AuditParts, options: AuditOptions = {}): Promise<RepairReport> {
   await syncForUpkeep(vault, 'repair', 'owner')
   return asVerifier(vault, options.signal, async (verifier) => {
-    const { roll, result, unreadable, unanswered, unreachable } = await examine(vault, verifier, options)
+    const { roll, result, unreadable, unanswered, unreachable, noteOutcome } = await examine(vault, verifier, options)
     for (const [peer, error] of unanswered) {
       roll.present.delete(peer)
       roll.absent.set(peer, error)
     }
     const gone = new Map([...unanswered].map(([peer, error]) => [peer, `it does not answer: ${messageOf(error)}`]))
     const { rebuilt, unmet } = await repair(verifier, { roll, gone })
+    // A peer that was rebuilt on has what it lacked.
+    for (const { to } of rebuilt) roll.present.set(to, { draining: false, damaged: [], unlogged: [] })
+    noteOutcome()
     return {
       repaired: rebuilt.map(({ subject, ...rest }) => ({ ...partOf(subject), ...rest })),
       unrepaired: [

@@ -1,60 +1,60 @@
-import { kindOf, messageOf } from '../../../crypto/errors.ts'
 import type { PeerId, VaultId } from '../../../crypto/ids.ts'
-import { shapeOf } from '../../../crypto/segment.ts'
 import { softwareTpmNotice } from '../../../network/membership/software-tpms.ts'
-import { alive, call, RefusedPeerError } from '../../../network/rpc.ts'
-import { auditorMethods, type Finding, type History, type RepairRecord } from '../../../protocol/audit/protocol.ts'
-import { callRoll, confessions, holdersOf, type Roll } from '../../../protocol/audit/roll-call.ts'
+import { alive, call } from '../../../network/rpc.ts'
+import { auditorMethods, type RepairRecord } from '../../../protocol/audit/protocol.ts'
+import { callRoll, holdersOf } from '../../../protocol/audit/roll-call.ts'
+import { examineShares, isShareFlaw } from '../../../protocol/audit/share-audit.ts'
 import { holds } from '../../../protocol/audit/verifier.ts'
-import { addressOf, logMethods } from '../../../protocol/log/protocol.ts'
-import { majorityOf, type Placement } from '../../../protocol/log/state.ts'
+import { addressOf } from '../../../protocol/log/protocol.ts'
+import type { VaultState } from '../../../protocol/log/state.ts'
+import { writeQuorum } from '../../../protocol/placement.ts'
 import { gather, nameOf } from '../../../protocol/quorum.ts'
-import { ownHistory } from '../../device/audit-books.ts'
+import { withOwnRecords } from '../../device/audit-books.ts'
 import type { OpenVault } from '../../open-vault.ts'
 import { type Part, partOf, syncForUpkeep } from './audit.ts'
+import { certificateOutlook } from './certificates.ts'
+import { dataHealth, type HolderStatus, type Redundancy } from './data-health.ts'
+import { counted, type Health, worstOf } from './health.ts'
+import { type KeyServerStatus, keyHealth } from './key-health.ts'
+import { knownFlaws } from './known-flaws.ts'
+import { isLogFailure, type LogStatus, logHealth } from './log-health.ts'
 
-type Parts = Pick<OpenVault, 'id' | 'session' | 'log' | 'catalog' | 'naming' | 'warn' | 'rights' | 'replica'>
+export type { Health, HolderStatus, KeyServerStatus }
 
-export interface HolderStatus {
-  peer: PeerId
-  name: string
-  zone: string | null
-  state: 'ready' | 'full' | 'draining' | 'refused' | 'unreachable'
-  reason: string | null
-  pieces: number
-  /** Pieces and codewords that failed an audit and wait for repair. */
-  damaged: number
-  bytes: number
-  freeBytes: number | null
-  lastAudit: { atMs: number; checked: number; failed: number; by: 'auditor' | 'device' } | null
+type Parts = Pick<
+  OpenVault,
+  'id' | 'session' | 'log' | 'catalog' | 'naming' | 'warn' | 'rights' | 'replica' | 'lookout'
+>
+
+const spareTimeoutMs = 3000
+
+/** Whether reading, or writing, works just now, and how many more losses it survives in the worst case. */
+export interface Ability {
+  possible: boolean
+  survivesPeers: number
+  survivesKeyServers: number
 }
 
 export interface VaultStatus {
   id: VaultId
   name: string
-  /** `unreadable`: some segment or key has too few sound holders within reach just now. */
-  health: 'healthy' | 'degraded' | 'unreadable'
-  redundancy: {
-    k: number
-    n: number
-    segments: number
-    /** Segments with fewer than n, and with fewer than k, sound pieces within reach. */
-    degraded: number
-    unreadable: number
-    /** Those of the worst segment. */
-    soundPieces: number
-    /** How many more storage peers, or whole zones of them, may be lost in the worst case. */
-    survivesPeers: number
-    survivesZones: number
-  }
+  /** The worst of `checks`. `unreadable`: some segment, key or the log has too few sound holders within reach just now. */
+  health: Health
+  checks: Record<'pieces' | 'codewords' | 'shares' | 'log' | 'certificates', Health>
+  reading: Ability
+  writing: Ability
+  redundancy: Redundancy
   /** Before and after coding. Old versions count until they are pruned. */
   space: { dataBytes: number; storedBytes: number }
   keyServers: {
     threshold: number
     /** How many more may be lost. */
     survives: number
-    servers: { peer: PeerId; name: string; reachable: boolean }[]
+    servers: KeyServerStatus[]
   }
+  log: LogStatus
+  /** When the first of its peers' certificates runs out. `warning` is among `warnings` too. */
+  certificates: { expiresAtMs: number | null; warning: string | null }
   auditor: { peer: PeerId; name: string; reachable: boolean } | null
   lastAuditMs: number | null
   peers: HolderStatus[]
@@ -70,187 +70,149 @@ export interface StatusOptions {
   signal?: AbortSignal | undefined
 }
 
-/** How many zones may go, the fullest first, with k holders left. */
-function zonesSurvived(zones: readonly string[], k: number): number {
-  const sizes = [...Map.groupBy(zones, (zone) => zone).values()].map(({ length }) => length).sort((a, b) => b - a)
-  let left = zones.length
-  return Math.max(
-    0,
-    sizes.findIndex((size) => {
-      left -= size
-      return left < k
-    }),
-  )
+/** Up to n storage peers that hold nothing of the vault, and answer that they could. */
+async function spares({ session }: Parts, { settings }: VaultState, holders: Set<PeerId>, signal?: AbortSignal) {
+  const ready = await session.directory.ready('storage', 1, signal).catch(() => [])
+  const others = ready.flatMap(({ id }) => (holders.has(id) ? [] : id)).slice(0, settings.n)
+  const ask = (peer: PeerId) => call(session, peer, alive, {}, { signal, timeoutMs: spareTimeoutMs })
+  return (await gather(others, ask)).replies.length
 }
 
-function redundancyOf(vault: Parts, placements: readonly Placement[], roll: Roll, findings: readonly Finding[]) {
-  const { settings, epochs } = vault.log.state
-  const { k, n } = settings
-  const failed = new Set(findings.map(({ subject, peer }) => `${subject}/${peer}`))
-  const zoneOf = (peer: PeerId) => vault.session.directory.known(peer)?.zone ?? peer
-  const measure = (subject: string | number, holders: readonly PeerId[], needed: number) => {
-    const sound = holders.filter((peer) => roll.present.has(peer) && !failed.has(`${subject}/${peer}`))
-    const zones = zonesSurvived(sound.map(zoneOf), needed)
-    return { sound: sound.length, spare: sound.length - needed, zones, whole: sound.length === holders.length }
-  }
-  const segments = placements.map(({ id, holders }) =>
-    measure(
-      id,
-      holders.map(({ peer }) => peer),
-      k,
-    ),
-  )
-  const capsules = epochs.map(({ capsule, holders }) =>
-    measure(capsule.epoch, holders, capsule.ciphertextHashes.length),
-  )
-  const all = [...segments, ...capsules]
-  const least = (values: readonly number[], most: number) => values.reduce((a, b) => Math.min(a, b), most)
-  const spare = least(
-    all.map((one) => one.spare),
-    n - k,
-  )
-  const degraded = segments.filter(({ sound }) => sound < n).length
-  const isWhole = degraded === 0 && capsules.every(({ whole }) => whole)
-  const health: VaultStatus['health'] = spare < 0 ? 'unreadable' : isWhole ? 'healthy' : 'degraded'
-  const redundancy = {
-    ...{ k, n, segments: segments.length, degraded },
-    unreadable: segments.filter(({ sound }) => sound < k).length,
-    soundPieces: least(
-      segments.map(({ sound }) => sound),
-      n,
-    ),
-    survivesPeers: Math.max(0, spare),
-    survivesZones: least(
-      all.map(({ zones }) => zones),
-      n - k,
-    ),
-  }
-  return { health, redundancy }
+async function askAuditor({ session }: Parts, state: VaultState, signal?: AbortSignal) {
+  const peer = state.auditor?.peer
+  if (!peer) return { auditor: null, history: undefined }
+  const [answer, history] = await Promise.all([
+    call(session, peer, alive, {}, { signal }).catch(() => undefined),
+    call(session, peer, auditorMethods.history, addressOf(state), { signal }).catch(() => undefined),
+  ])
+  return { auditor: { peer, name: nameOf(session.directory, peer), reachable: answer !== undefined }, history }
 }
 
-type Audits = Map<PeerId, NonNullable<HolderStatus['lastAudit']>>
-
-/** Each peer's latest audit, and the findings of whichever verifier made it. */
-function merge(histories: Record<'auditor' | 'device', History | undefined>) {
-  const audits: Audits = new Map()
-  const verifiers = ['auditor', 'device'] as const
-  for (const by of verifiers) {
-    for (const { peer, ...audit } of histories[by]?.audits ?? [])
-      if (audit.atMs >= (audits.get(peer)?.atMs ?? 0)) audits.set(peer, { ...audit, by })
-  }
-  const repairs = verifiers.flatMap((by) => histories[by]?.repairs ?? []).sort((a, b) => b.startedMs - a.startedMs)
-  const stands = (by: string, { subject, peer }: Finding) => {
-    const audit = audits.get(peer)
-    const mends = repairs.filter((one) => one.outcome === 'done' && one.subject === subject && one.to === peer)
-    return audit?.by === by && !mends.some(({ endedMs }) => (endedMs ?? 0) >= audit.atMs)
-  }
-  const findings = verifiers.flatMap((by) => histories[by]?.findings.filter((finding) => stands(by, finding)) ?? [])
-  return { audits, findings, repairs: repairs.map(({ subject, ...repair }) => ({ ...partOf(subject), ...repair })) }
+function abilityOf(isOpen: boolean, sparePeers: number, spareKeyServers: number): Ability {
+  const possible = isOpen && sparePeers >= 0 && spareKeyServers >= 0
+  return { possible, survivesPeers: possible ? sparePeers : 0, survivesKeyServers: possible ? spareKeyServers : 0 }
 }
 
-function holderStatuses(vault: Parts, placements: Placement[], roll: Roll, findings: Finding[], audits: Audits) {
-  const { directory } = vault.session
-  const pieces = placements.flatMap((segment) => segment.holders.map(({ peer }) => ({ peer, segment })))
-  const piecesOf = Map.groupBy(pieces, ({ peer }) => peer)
-  const statuses = [...holdersOf(vault.log.state, placements)].map((peer): HolderStatus => {
-    const known = directory.known(peer)
-    const own = piecesOf.get(peer) ?? []
-    const holdings = roll.present.get(peer)
-    const error = roll.absent.get(peer)
-    const whenAbsent = error instanceof RefusedPeerError ? 'refused' : 'unreachable'
-    const whenPresent = holdings?.draining ? 'draining' : known?.state === 'full' ? 'full' : 'ready'
-    return {
-      peer,
-      name: nameOf(directory, peer),
-      zone: known?.zone ?? null,
-      state: holdings ? whenPresent : whenAbsent,
-      reason: holdings ? null : messageOf(error),
-      pieces: own.length,
-      damaged: new Set(findings.filter((finding) => finding.peer === peer).map(({ subject }) => subject)).size,
-      bytes: own.reduce((sum, { segment }) => sum + shapeOf(segment).pieceBytes, 0),
-      freeBytes: holdings && known ? known.freeBytes : null,
-      lastAudit: audits.get(peer) ?? null,
-    }
-  })
-  return statuses.sort((a, b) => a.name.localeCompare(b.name, 'en', { numeric: true }))
-}
-
-function warningsFor(
-  name: string,
-  { health, keyServers, auditor, softwareTpms }: Omit<VaultStatus, 'warnings'>,
-  withoutShare: readonly PeerId[],
-): string[] {
-  const lost = keyServers.servers.filter(({ reachable }) => !reachable)
-  const margin = `the vault survives the loss of ${keyServers.survives} more.`
-  const warnings = [
-    health === 'unreadable' && 'Some data has too few sound holders within reach. Bring the missing peers back.',
-    health === 'degraded' &&
-      `Some data has fewer sound holders than it should. To rebuild it now: strew repair ${name}`,
-    ...lost.map((server) =>
-      withoutShare.includes(server.peer)
-        ? `The key server ${server.name} has lost its share, and ${margin} To deal it a new one: strew vault reshare ${name}`
-        : `The key server ${server.name} does not answer, and ${margin} ` +
-          `Repair cannot replace it. If it is gone for good: strew vault reshare ${name} --replace ${server.peer}`,
-    ),
-    !auditor && `No auditor repairs this vault while you are away. To choose one: strew audit delegate ${name}`,
-    auditor?.reachable === false &&
-      `The auditor ${auditor.name} does not answer. If it is gone for good: strew audit delegate ${name}`,
-    softwareTpms && softwareTpmNotice,
+function dataWarnings(
+  vault: string,
+  { checks, redundancy, peers, log }: Omit<VaultStatus, 'warnings'>,
+  isWhole: boolean,
+) {
+  // Holders serve nobody while they cannot read the log, which says nothing of their pieces.
+  if (log.failure) return []
+  const unchecked = peers.filter(({ reason, checked }) => reason === null && !checked).map(({ name }) => name)
+  const isLost = checks.pieces === 'unreadable' || checks.codewords === 'unreadable'
+  const howNear =
+    redundancy.survivesPeers === 0 ? 'is one loss from unreadable' : 'has fewer sound holders than it should'
+  return [
+    isLost &&
+      `Some data has too few sound holders within reach. Bring the missing peers back, and then run: strew repair ${vault}`,
+    !isLost && !isWhole && `Some data ${howNear}. To rebuild it now: strew repair ${vault}`,
+    isWhole && redundancy.k === redundancy.n && 'This vault was made with no redundancy: each storage peer is needed.',
+    unchecked.length > 0 &&
+      `These peers need an upgrade to say what they hold: ${unchecked.join(', ')}. To check them now: strew audit run ${vault}`,
   ]
-  return warnings.filter((warning) => typeof warning === 'string')
 }
 
-/** A vault's health from a roll call of its peers and from past audits. It spends no token and reads no piece. */
+function writeWarning({ reading, writing }: Omit<VaultStatus, 'warnings'>, ready: number, needed: number) {
+  const peers = `A write needs ${counted(needed, 'storage peer')} with room, and ${ready} ${ready === 1 ? 'is' : 'are'} ready`
+  const remedy = 'Add a storage peer, bring one back or make room on one.'
+  if (!reading.possible) return false
+  if (ready < needed) return `${peers}, so writes are refused. ${remedy}`
+  if (!writing.possible) return 'Too few key servers can take new data, so writes are refused.'
+  return ready === needed && reading.survivesPeers > 0 && `${peers}, so one loss stops writes. ${remedy}`
+}
+
+/** A vault's health from what its peers show just now, and from past audits and reads. It spends no token and reads no piece. */
 export async function vaultStatus(
   vault: Parts,
   { softwareTpms = false, signal }: StatusOptions = {},
 ): Promise<VaultStatus> {
-  const { session, log } = vault
-  const state = await syncForUpkeep(vault, 'read', 'owner', 'writer', 'reader')
-  const placements = [...session.ledger.placements(vault.id)]
-  const { servers, commitments } = state.committee
-  const auditors = state.auditor ? [state.auditor.peer] : []
-  const [roll, answering, told] = await Promise.all([
-    callRoll(session, state, holdersOf(state, placements), signal),
-    gather<unknown>([...servers, ...auditors], (peer) =>
-      servers.includes(peer)
-        ? call(session, peer, logMethods.head, { vault: vault.id, seq: state.head.seq }, { signal })
-        : call(session, peer, alive, {}, { signal }),
-    ),
-    gather(auditors, (peer) => call(session, peer, auditorMethods.history, addressOf(state), { signal })),
-  ])
-  const merged = merge({ auditor: told.replies[0]?.value, device: ownHistory(session, vault.id) })
-  const findings = [...merged.findings, ...confessions(roll)].filter(
-    ({ subject, peer, flaw }) => flaw !== 'untagged' && holds(log, subject, peer),
+  const { session, naming, lookout } = vault
+  const failure = await syncForUpkeep(vault, 'read', 'owner', 'writer', 'reader').then(
+    () => undefined,
+    (error: unknown) => {
+      if (isLogFailure(error) && session.ledger.state(vault.id)) return error
+      throw error
+    },
   )
-  const describe = (peer: PeerId) => {
-    return {
-      peer,
-      name: nameOf(session.directory, peer),
-      reachable: answering.replies.some((one) => one.peer === peer),
-    }
+  const { state } = vault.log
+  const placements = [...session.ledger.placements(vault.id)]
+  const holders = holdersOf(state, placements)
+  const [roll, verdicts, log, { auditor, history }, spareCount, { outlook }] = await Promise.all([
+    callRoll(session, state, holders, signal),
+    examineShares(session, state, signal),
+    logHealth(vault, state, failure, signal),
+    askAuditor(vault, state, signal),
+    spares(vault, state, holders, signal),
+    lookout.recall(),
+  ])
+  const known = withOwnRecords(session, vault.id, (records) => {
+    const known = knownFlaws({ auditor: history, device: records.history() }, roll, session.clock.now())
+    if (known.outdated.length > 0) records.clearAll(known.outdated)
+    return known
+  })
+  const findings = known.findings.filter(({ subject, peer }) => holds(vault.log, subject, peer))
+  const data = dataHealth(session, { state, placements, roll, findings }, known.audits)
+  const keys = keyHealth(vault, state, verdicts, outlook.gaveWrongShare, log)
+  const certificates = certificateOutlook(session, [...holders, ...verdicts.keys(), ...(auditor ? [auditor.peer] : [])])
+  const checks: VaultStatus['checks'] = {
+    pieces: data.pieces,
+    codewords: data.codewords,
+    shares: keys.health,
+    log: worstOf([log.health, keys.servers.some(({ full }) => full) ? 'degraded' : 'healthy']),
+    certificates: certificates.warning ? 'degraded' : 'healthy',
   }
-  const keyServers = servers.map(describe)
-  const neededServers = Math.max(commitments.length, majorityOf(servers))
-  const spareServers = keyServers.filter(({ reachable }) => reachable).length - neededServers
-  const peers = holderStatuses(vault, placements, roll, findings, merged.audits)
-  const { health, redundancy } = redundancyOf(vault, placements, roll, findings)
+  const health = worstOf(Object.values(checks))
+  const threshold = state.committee.commitments.length
+  const ready = spareCount + data.peers.filter((holder) => holder.state === 'ready').length
+  const needed = Math.max(writeQuorum(state.settings), state.epochOpen ? 0 : threshold)
   const status = {
-    id: vault.id,
-    name: vault.naming.name,
-    health: spareServers < 0 ? 'unreadable' : health,
-    redundancy,
+    ...{ id: vault.id, name: naming.name, health, checks },
+    reading: abilityOf(health !== 'unreadable', data.redundancy.survivesPeers, keys.spareForReading),
+    writing: abilityOf(
+      log.health !== 'unreadable' && !state.removal,
+      Math.min(ready - needed, data.spareCodewords),
+      Math.min(keys.spareForReading, keys.spareVotes),
+    ),
+    redundancy: data.redundancy,
     space: {
       dataBytes: placements.reduce((sum, { size }) => sum + size, 0),
-      storedBytes: peers.reduce((sum, { bytes }) => sum + bytes, 0),
+      storedBytes: data.peers.reduce((sum, { bytes }) => sum + bytes, 0),
     },
-    keyServers: { threshold: commitments.length, survives: Math.max(0, spareServers), servers: keyServers },
-    auditor: auditors.map(describe)[0] ?? null,
-    lastAuditMs: Math.max(0, ...merged.audits.values().map(({ atMs }) => atMs)) || null,
-    peers,
-    repairs: merged.repairs,
+    keyServers: { threshold, survives: Math.max(0, keys.spareForReading), servers: keys.servers },
+    log: log.status,
+    certificates: { expiresAtMs: certificates.expiresAtMs ?? null, warning: certificates.warning ?? null },
+    auditor,
+    lastAuditMs: Math.max(0, ...known.audits.values().map(({ atMs }) => atMs)) || null,
+    peers: data.peers,
+    repairs: known.repairs.map(({ subject, ...repair }) => ({ ...partOf(subject), ...repair })),
     softwareTpms,
   }
-  const withoutShare = answering.failures.filter(({ error }) => kindOf(error) === 'not-found').map(({ peer }) => peer)
-  return { ...status, warnings: warningsFor(vault.naming.argument, status, withoutShare) }
+  const survey = {
+    absent: [
+      ...(failure ? [] : roll.absent.keys()),
+      ...[...verdicts].flatMap(([peer, one]) => (one.status === 'silent' ? peer : [])),
+    ],
+    withoutShare: keys.servers.flatMap(({ peer, share }) => (isShareFlaw(share) ? peer : [])),
+    margins: failure ? [] : data.margins,
+  }
+  lookout.noteSurvey(state.handovers.length, survey, true)
+  const warnings = [
+    ...log.warnings,
+    ...dataWarnings(
+      naming.argument,
+      status,
+      data.margins.every(({ isWhole }) => isWhole),
+    ),
+    writeWarning(status, ready, needed),
+    ...keys.warnings,
+    certificates.warning,
+    !auditor &&
+      `No auditor repairs this vault while you are away. To choose one: strew audit delegate ${naming.argument}`,
+    auditor?.reachable === false &&
+      `The auditor ${auditor.name} does not answer. If it is gone for good: strew audit delegate ${naming.argument}`,
+    softwareTpms && softwareTpmNotice,
+  ]
+  return { ...status, warnings: warnings.filter((warning) => typeof warning === 'string') }
 }

@@ -33,7 +33,8 @@ function Figure(props: { label: string; value: ComponentChildren; tone?: Tone; c
 
 function Figures({ vault, health }: { vault: VaultView; health: Health }) {
   const { title, tone } = verdicts[health.health]
-  const { survivesPeers, survivesZones } = health
+  const { survivesPeers, survivesZones, ailing, reading, writing } = health
+  const isShort = health.sharesProved < vault.keyServers.length
   const zones = survivesZones < survivesPeers ? `, and ${counted(survivesZones, 'whole zone')}` : ''
   return (
     <div class="figures">
@@ -41,9 +42,24 @@ function Figures({ vault, health }: { vault: VaultView; health: Health }) {
         {tone === 'bad'
           ? 'Too few sound peers answer'
           : `Can lose ${counted(survivesPeers, 'more storage peer')}${zones}`}
+        <br />
+        {writing.possible
+          ? `Writes survive the loss of ${counted(writing.survivesPeers, 'storage peer')}`
+          : 'Writes are refused'}
+        {ailing.length > 0 && <br />}
+        {ailing.length > 0 && `At fault: ${ailing.join(', ')}`}
       </Figure>
-      <Figure label="Key servers" value={`${health.keyServersUp} of ${vault.keyServers.length} answer`}>
-        {vault.threshold} needed to open it
+      <Figure
+        label="Key servers"
+        value={`${health.keyServersUp} of ${vault.keyServers.length} answer`}
+        {...(isShort && { tone: reading.survivesKeyServers > 0 ? 'warn' : 'bad' })}
+      >
+        {counted(health.sharesProved, 'share')} proved, {vault.threshold} needed to open it
+        <br />
+        {reading.possible && `Can lose ${reading.survivesKeyServers} more`}
+        {writing.possible &&
+          writing.survivesKeyServers < reading.survivesKeyServers &&
+          `, and ${writing.survivesKeyServers} for writes`}
       </Figure>
       <Figure label="Stored" value={sizeText(health.dataBytes)}>
         {sizeText(health.storedBytes)} on the peers

@@ -6,6 +6,8 @@ import { Badge, Name, type Tone, When } from '../parts.tsx'
 export interface Peer extends Omit<PeerView, 'state'> {
   state: Holding['state']
   holding: Holding | undefined
+  /** Why it cannot prove its share of this vault's key. */
+  shareFlaw?: string | undefined
 }
 
 const roleTitles: Record<string, string> = { storage: 'Storage', keyserver: 'Key server', auditor: 'Auditor' }
@@ -30,7 +32,8 @@ export function mergePeers(surveyed: PeerView[], health: Health | undefined): Pe
     const holding = holdings.get(peer.id)
     holdings.delete(peer.id)
     const { state, reason } = peer.state === 'ready' && holding ? holding : peer
-    return { ...peer, state, reason, holding }
+    const shareFlaw = health?.badShares.find((share) => share.peer === peer.id)?.reason
+    return { ...peer, state, reason, holding, shareFlaw }
   })
   const unfound = [...holdings.values()].map((holding) => {
     const { peer: id, name, state, reason } = holding
@@ -83,6 +86,7 @@ export function PeerTable({ peers }: { peers: Peer[] }) {
             <td data-label="Free">{roleOf(peer) === 'storage' && !isAway(peer) ? sizeText(peer.freeBytes) : null}</td>
             <td data-label="This vault">
               {peer.holding && `${counted(peer.holding.pieces, 'piece')}, ${sizeText(peer.holding.bytes)}`}
+              {peer.shareFlaw && <Badge tone="bad">{capitalised(peer.shareFlaw)}</Badge>}
             </td>
             <td data-label="Last audit">{peer.holding && <Audit holding={peer.holding} />}</td>
           </tr>
