@@ -8,6 +8,7 @@ import { lockFolder } from '../../network/authority/folder-lock.ts'
 import { packageRoot } from '../../network/authority/release.ts'
 import { sleep, systemClock, within } from '../../platform/clock.ts'
 import { systemDisk } from '../../platform/disk.ts'
+import { makeRoomToStart } from '../../platform/reserve.ts'
 import { readTextFile } from '../../platform/text-file.ts'
 import { inTurn, RecordedProcess } from './processes.ts'
 
@@ -44,6 +45,7 @@ export class Member {
     const file = this.#configFile
     const before = existsSync(file) ? parse(await readTextFile(file, 'the configuration')) : {}
     mkdirSync(this.dir, { recursive: true, mode: 0o700 })
+    await makeRoomToStart(systemDisk(this.dir))
     writeFileSync(`${file}.new`, stringify({ ...before, ...changes }))
     renameSync(`${file}.new`, file)
   }
