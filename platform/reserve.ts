@@ -4,7 +4,10 @@ import { type Database, isDatabaseFull } from './database.ts'
 import type { Disk } from './disk.ts'
 import { coalesce } from './turns.ts'
 
-const folder = 'reserve'
+/** One machine may serve both roles from one folder. */
+const keepers = ['keyserver', 'storage'] as const
+type Keeper = (typeof keepers)[number]
+
 const blockBytes = 64 * 1024
 /** What SQLite lets a journal grow to before it copies it into the database. */
 const journalBytes = 4 * 2 ** 20
@@ -20,9 +23,15 @@ export const reserveTable = 'CREATE TABLE reserve (filler BLOB NOT NULL) STRICT;
 export const isDiskFull = (error: unknown): boolean =>
   isDatabaseFull(error) || ['ENOSPC', 'EDQUOT'].includes(systemCodeOf(error) ?? '')
 
+const fileOf = (keeper: Keeper) => `${keeper}.reserve`
+
+async function removeFile(disk: Disk, keeper: Keeper): Promise<void> {
+  for (const suffix of ['', '.new']) await disk.remove(fileOf(keeper) + suffix)
+}
+
 /** Opening a database takes room. Call this first, so that a process starts on a full disk. */
 export async function makeRoomToStart(disk: Disk): Promise<void> {
-  if ((await disk.freeBytes()) < leastFreeBytes) await disk.remove(folder)
+  if ((await disk.freeBytes()) < leastFreeBytes) for (const keeper of keepers) await removeFile(disk, keeper)
 }
 
 /**
@@ -32,7 +41,7 @@ export async function makeRoomToStart(disk: Disk): Promise<void> {
 export class Reserve {
   readonly #database: Database
   readonly #place: { disk: Disk; random: Random }
-  readonly #name: string
+  readonly #keeper: Keeper
   readonly #onChange: (isSpent: boolean) => void
   #state: 'unknown' | 'held' | 'spent' = 'unknown'
   #wasRefused = false
@@ -40,12 +49,12 @@ export class Reserve {
   constructor(
     database: Database,
     place: { disk: Disk; random: Random },
-    name: string,
+    keeper: Keeper,
     onChange: (isSpent: boolean) => void = () => {},
   ) {
     this.#database = database
     this.#place = place
-    this.#name = name
+    this.#keeper = keeper
     this.#onChange = onChange
   }
 
@@ -57,7 +66,7 @@ export class Reserve {
   /** Gives the reserve up or takes it, as the disk's free space calls for. */
   readonly measure = coalesce(async () => {
     const freeBytes = await this.#place.disk.freeBytes()
-    const hasFile = this.#state === 'held' || (await this.#place.disk.list(folder)).includes(this.#name)
+    const hasFile = this.#state === 'held' || (await this.#hasFile())
     const blocks = this.#lackingBlocks()
     // Without a margin, the room that spending makes would be taken back at once.
     const neededBytes = leastFreeBytes + blocks * blockBytes + (hasFile ? 0 : 2 * journalBytes)
@@ -86,6 +95,13 @@ export class Reserve {
     }
   }
 
+  #hasFile(): Promise<boolean> {
+    return this.#place.disk.open(fileOf(this.#keeper)).then(
+      (file) => file.close().then(() => true),
+      () => false,
+    )
+  }
+
   #lackingBlocks(): number {
     const sql = `SELECT page_count * page_size AS bytes, (SELECT count(*) FROM reserve) AS held
       FROM pragma_page_count, pragma_page_size`
@@ -106,7 +122,7 @@ export class Reserve {
     const { disk, random } = this.#place
     // Random, since some file systems store zeros in no room.
     const block = random(blockBytes)
-    const path = `${folder}/${this.#name}`
+    const path = fileOf(this.#keeper)
     const file = await disk.create(`${path}.new`)
     const blocks = Array.from({ length: journalBytes / blockBytes }, () => block)
     await file.write(0, blocks).finally(() => file.close())
@@ -115,7 +131,7 @@ export class Reserve {
 
   async #spend(): Promise<void> {
     this.#become('spent')
-    for (const suffix of ['', '.new']) await this.#place.disk.remove(`${folder}/${this.#name}${suffix}`)
+    await removeFile(this.#place.disk, this.#keeper)
     const database = this.#database
     const erasing = database.get<{ secure_delete: number }>('PRAGMA secure_delete')?.secure_delete ?? 0
     try {
