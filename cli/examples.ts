@@ -61,6 +61,7 @@ export const examples: Record<string, Example[]> = {
   ],
   'strew vault rekey': [['strew vault rekey work']],
   'strew vault abandon': [['strew vault abandon work --epoch 3']],
+  'strew vault mend': [['strew vault mend work', 'after a fork or a rollback of its log']],
   'strew vault rescue': [['strew vault rescue work --before 2026-03-01T14:30Z']],
   'strew share': [['strew share work USER --role writer']],
   'strew unshare': [['strew unshare work USER']],

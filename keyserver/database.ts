@@ -2,7 +2,7 @@ import type { PeerSurroundings } from '../network/surroundings.ts'
 import type { Database } from '../platform/database.ts'
 import { makeRoomToStart, reserveTable } from '../platform/reserve.ts'
 import { openSoundDatabase } from '../platform/sound-database.ts'
-import { ledgerTables } from '../protocol/log/ledger.ts'
+import { ledgerSums, ledgerTables } from '../protocol/log/ledger-tables.ts'
 
 const migrations = [
   `${ledgerTables}
@@ -23,6 +23,15 @@ const migrations = [
   `${reserveTable}
   ALTER TABLE shares ADD COLUMN sum INTEGER NOT NULL DEFAULT 0;
   UPDATE shares SET sum = row_sum(vault, public_key, servers, stage, retained_until_ms, confirmed, held_for_seq);`,
+  `${ledgerSums}
+  ALTER TABLE slots ADD COLUMN sum INTEGER NOT NULL DEFAULT 0;
+  UPDATE slots SET sum = row_sum(vault, seq, promised, accepted);
+  CREATE TABLE doubts (vault TEXT PRIMARY KEY) STRICT;
+  CREATE TABLE folder_age (only INTEGER PRIMARY KEY, counter INTEGER NOT NULL) STRICT;
+  CREATE TABLE set_aside (
+    vault TEXT NOT NULL, seq INTEGER NOT NULL, hash BLOB NOT NULL, decided BLOB NOT NULL, until_ms INTEGER NOT NULL,
+    PRIMARY KEY (vault, seq)
+  ) STRICT;`,
 ]
 
 export async function openDatabase({ disk, journal }: PeerSurroundings): Promise<Database> {

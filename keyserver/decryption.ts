@@ -17,7 +17,6 @@ import { entryRecord } from '../protocol/log/entry.ts'
 import { latestEpochNumber, refusalFor, roleOfDevice } from '../protocol/log/state.ts'
 import { blameOf } from '../protocol/quorum.ts'
 import { isRootKeyProof } from '../protocol/recovery/protocol.ts'
-import type { Acceptor } from './acceptor.ts'
 import type { Logs } from './logs.ts'
 import type { Room } from './room.ts'
 import type { ShareStore } from './share-store.ts'
@@ -28,20 +27,16 @@ const accessPeriodMs = 3_600_000
 export interface KeyServerParts {
   database: Database
   logs: Logs
-  acceptor: Acceptor
   shares: ShareStore
   room: Room
 }
 
-export function decryptionRoutes(
-  { database, logs, acceptor, shares, room }: KeyServerParts,
-  place: PeerSurroundings,
-): Route[] {
+export function decryptionRoutes({ database, logs, shares, room }: KeyServerParts, place: PeerSurroundings): Route[] {
   /** An entry that this server has accepted may be decided already, so a removal counts from then. */
   function memberDevice(vault: VaultId, caller: Caller): Device {
     if (caller.kind !== 'client') throw new DeniedError("only a vault's members get decryption shares")
     const { state } = logs.follower(vault)
-    const accepted = acceptor.accepted(vault)
+    const accepted = logs.slots.of(state).accepted
     for (const view of [state, accepted ? logs.ledger.check(state, accepted.entry).state : state]) {
       if (!roleOfDevice(view, caller.device)) throw new DeniedError(refusalFor(view, caller))
     }
@@ -86,8 +81,8 @@ export function decryptionRoutes(
       }
     }),
 
-    route(keyMethods.rescue, async ({ vault, seq, epoch, publicKey, proof }, { caller }) => {
-      const { owner } = await logs.admit(vault, caller, 'party', seq)
+    route(keyMethods.rescue, async ({ vault, seq, epoch, publicKey, proof, capsuleId }, { caller }) => {
+      const { owner } = await logs.admit(vault, caller, 'party', capsuleId ? 0 : seq)
       const device = memberDevice(vault, caller)
       if (device.user !== owner || !isRootKeyProof(proof, owner, place.transport.self, caller.id)) {
         throw new DeniedError("only the owner's recovery code rescues a vault")
@@ -96,11 +91,12 @@ export function decryptionRoutes(
       const capsule = (logged ? entryRecord.peek(logged.entry.signed).actions : [])
         .flatMap((action) => (action.type === 'epoch' ? action.epoch.capsule : []))
         .find((candidate) => candidate.epoch === epoch)
-      if (!capsule) throw new NotFoundError(`its log names no capsule for epoch ${epoch}`)
+      const id = capsuleId ?? capsule?.id
+      if (!id) throw new NotFoundError(`its log names no capsule for epoch ${epoch}`)
       const keyShare = shares.shareUnder(vault, publicKey)
       if (!keyShare) throw new NotFoundError('it holds no share under that key')
       await record(vault, epoch, device)
-      return { share: decryptionShare(vault, capsule.id, keyShare) }
+      return { share: decryptionShare(vault, id, keyShare) }
     }),
 
     route(keyMethods.accesses, async ({ vault, skip }, { caller }) => {

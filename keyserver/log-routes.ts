@@ -1,14 +1,17 @@
-import { DeniedError, NotFoundError, UnavailableError } from '../crypto/errors.ts'
+import { equalBytes } from '../crypto/bytes.ts'
+import { ConflictError, DeniedError, InvalidError, NotFoundError, UnavailableError } from '../crypto/errors.ts'
 import { type Route, route } from '../network/rpc.ts'
 import type { PeerSurroundings } from '../network/surroundings.ts'
 import type { Caller } from '../network/transport.ts'
 import { openTicket, publicMethods, ticketRecord } from '../protocol/audit/public-protocol.ts'
 import { keyMethods } from '../protocol/keys/protocol.ts'
 import { isDecision, signConfirmation } from '../protocol/log/ballots.ts'
-import { entryBytes, entryHash } from '../protocol/log/entry.ts'
+import { entryBytes, entryHash, entryRecord } from '../protocol/log/entry.ts'
 import { logMethods, maxPageBytes } from '../protocol/log/protocol.ts'
+import { openRuling } from '../protocol/log/ruling.ts'
 import { standingOf } from '../protocol/log/state.ts'
 import type { Acceptor } from './acceptor.ts'
+import type { Bearings } from './bearings.ts'
 import { checkpointRoute } from './checkpoints.ts'
 import type { Logs } from './logs.ts'
 import { objectionToNewcomers } from './newcomers.ts'
@@ -17,32 +20,82 @@ import type { Room } from './room.ts'
 /** Every server sends these with its head, which saves a reader who is a little behind one round trip. */
 const withHead = { entries: 16, bytes: 32 * 1024 }
 
+/** Long enough for a server to verify a long log again. */
+const maxRulingAgeMs = 3_600_000
+
 /** A reader only finishes others' entries. With higher rounds it could outbid the writers for ever. */
 const maxReaderRound = 1024
+
+interface LogParts {
+  logs: Logs
+  acceptor: Acceptor
+  bearings: Bearings
+  room: Room
+}
 
 /** A storage peer needs the public part alone. */
 const getsSecrets = (caller: Caller) => caller.kind !== 'peer' || caller.roles.some((role) => role !== 'storage')
 
-export function logRoutes(logs: Logs, acceptor: Acceptor, room: Room, place: PeerSurroundings): Route[] {
+export function logRoutes({ logs, acceptor, bearings, room }: LogParts, place: PeerSurroundings): Route[] {
   const { ledger } = logs
   return [
     checkpointRoute(logs),
 
-    route(logMethods.head, async ({ vault, seq }, { caller }) => {
+    route(logMethods.head, async ({ vault, seq, serial = -1, withSlot }, { caller }) => {
       logs.requireShare(await logs.admit(vault, caller, 'follower'))
-      const { head } = logs.follower(vault).state
-      if (head.seq < seq - 1) logs.catchUp(vault).catch(() => {})
+      // Key servers that start together ask each other.
+      const isFellow = caller.kind === 'peer' && caller.roles.includes('keyserver')
+      const isSure = isFellow || (await bearings.take(vault))
+      const { state } = logs.follower(vault)
+      const { head } = state
+      const ruling = ledger.ruling(vault)
+      if (!isFellow && (head.seq < seq - 1 || serial > (ruling?.serial ?? -1))) logs.catchUp(vault).catch(() => {})
       const page = ledger.page(vault, seq + 1, { ...withHead, secrets: getsSecrets(caller) })
-      const entries = page.filter(({ entry }) => entryBytes(entry) <= withHead.bytes)
-      const hash = ledger.hashAt(vault, Math.min(seq, head.seq))
-      return { seq: head.seq, hash, accepted: acceptor.hasAccepted(vault), entries }
+      return {
+        seq: head.seq,
+        hash: ledger.hashAt(vault, Math.min(seq, head.seq)),
+        accepted: logs.slots.hasAccepted(state),
+        entries: page.filter(({ entry }) => entryBytes(entry) <= withHead.bytes),
+        ruling: ruling && ruling.serial > serial ? ruling.signed : undefined,
+        later: bearings.later(state),
+        unsure: !isSure || undefined,
+        slot: withSlot && isFellow ? logs.slots.of(state) : undefined,
+        setAside: logs.setAside.tip(vault),
+      }
     }),
 
-    route(logMethods.read, async ({ vault, from, limit }, { caller }) => {
-      await logs.admit(vault, caller, 'follower')
-      return {
-        entries: ledger.page(vault, from, { entries: limit, bytes: maxPageBytes, secrets: getsSecrets(caller) }),
+    route(logMethods.read, async ({ vault, from, limit, setAside }, { caller }) => {
+      await logs.admit(vault, caller, setAside ? 'party' : 'follower')
+      const page = (entries: number) =>
+        ledger.page(vault, from, { entries, bytes: maxPageBytes, secrets: getsSecrets(caller) })
+      return { entries: setAside ? logs.setAside.page(vault, from, limit, page) : page(limit) }
+    }),
+
+    route(logMethods.rule, async ({ vault, servers, ruling: signed, ballot, entry }, { caller, signal }) => {
+      const follower = logs.follower(vault)
+      if (!ledger.state(vault)) throw new NotFoundError('it does not keep this vault')
+      const ruling = openRuling(signed, follower.state)
+      const { seq, previous, author } = entryRecord.peek(entry.signed)
+      // Anyone else could keep a ruling that got no majority, and undo with it all that was written since.
+      if (caller.id !== author) throw new DeniedError('only the device that made a ruling brings it')
+      if (seq !== ruling.seq || !equalBytes(entryHash(entry), ruling.hash))
+        throw new InvalidError('the ruling names another entry')
+      const checkIsNewest = () => {
+        const isLate =
+          ruling.serial < (ledger.ruling(vault)?.serial ?? 0) ||
+          Math.abs(ruling.madeMs - place.clock.now()) > maxRulingAgeMs
+        if (isLate && !ledger.has(vault, ruling))
+          throw new ConflictError('the ruling is not the newest, or is dated wrongly')
       }
+      checkIsNewest()
+      if (!ledger.has(vault, ruling)) {
+        const sources = servers.filter((server) => server !== place.transport.self)
+        const options = { signal, lastSeq: seq - 1 }
+        for (const server of sources) await follower.pull(server, options).catch(() => {})
+        await follower.takeBranch({ seq: seq - 1, hash: previous }, sources, options)
+        checkIsNewest()
+      }
+      return { vote: acceptor.obey(ruling, ballot, entry) }
     }),
 
     route(logMethods.prepare, async (request, { caller }) => {
@@ -50,12 +103,14 @@ export function logRoutes(logs: Logs, acceptor: Acceptor, room: Room, place: Pee
       if (request.ballot.round > maxReaderRound && standingOf(state, caller) === 'reader') {
         throw new UnavailableError('a writer has to finish this entry')
       }
+      await bearings.require(request.vault)
       return acceptor.prepare(request)
     }),
 
     route(logMethods.accept, async (request, { caller }) => {
       await logs.admit(request.vault, caller, 'party', request.seq - 1)
       const { vault, entry } = request
+      await bearings.require(vault)
       const objection = (await room.objectionTo(entry)) ?? (await objectionToNewcomers(place, logs, vault, entry))
       return acceptor.accept(request, caller, objection)
     }),
@@ -70,8 +125,9 @@ export function logRoutes(logs: Logs, acceptor: Acceptor, room: Room, place: Pee
 
     route(logMethods.learn, async ({ vault, seq, decision, entry: sent }, { caller }) => {
       await logs.admit(vault, caller, 'party', seq - 1)
-      const { head, committee } = logs.follower(vault).state
-      const entry = seq === head.seq + 1 ? (sent ?? acceptor.accepted(vault)?.entry) : undefined
+      const { state } = logs.follower(vault)
+      const { head, committee } = state
+      const entry = seq === head.seq + 1 ? (sent ?? logs.slots.of(state).accepted?.entry) : undefined
       if (entry && isDecision(decision, committee.servers, { vault, seq }, entryHash(entry))) {
         ledger.append(vault, [{ entry, decision }])
         place.journal.count('log_entries_total')

@@ -1,5 +1,5 @@
 import { equalBytes } from '../crypto/bytes.ts'
-import { DeniedError, messageOf, NotFoundError, present } from '../crypto/errors.ts'
+import { DeniedError, kindOf, messageOf, NotFoundError, present, UnavailableError } from '../crypto/errors.ts'
 import type { PeerId, SegmentId, UserId, VaultId } from '../crypto/ids.ts'
 import type { RequestOf } from '../network/rpc.ts'
 import type { PeerSurroundings } from '../network/surroundings.ts'
@@ -9,13 +9,18 @@ import type { Database } from '../platform/database.ts'
 import { coalesce } from '../platform/turns.ts'
 import { type PublicPlacement, placementsPerPage } from '../protocol/audit/public-protocol.ts'
 import type { keyMethods } from '../protocol/keys/protocol.ts'
+import { safetyDelayMs } from '../protocol/limits.ts'
 import { Follower } from '../protocol/log/follower.ts'
-import { Ledger } from '../protocol/log/ledger.ts'
+import { ForkError } from '../protocol/log/forks.ts'
+import { Ledger, type Replacement } from '../protocol/log/ledger.ts'
 import { maxListedVaults, userTopic, vaultTopic } from '../protocol/log/protocol.ts'
 import type { Outcome } from '../protocol/log/rules.ts'
 import { majorityOf, refusalFor, standingOf, type VaultState } from '../protocol/log/state.ts'
 import { gather } from '../protocol/quorum.ts'
+import { rebuildLog } from './rebuild-log.ts'
+import { SetAside } from './set-aside.ts'
 import type { ShareStore } from './share-store.ts'
+import { Slots } from './slots.ts'
 
 /** How long a request waits while this server fetches entries that it missed. */
 const catchUpWaitMs = 3000
@@ -26,6 +31,8 @@ export type Audience = 'follower' | 'party'
 /** The logs that this key server keeps, and who may see them. */
 export class Logs {
   readonly ledger: Ledger
+  readonly slots: Slots
+  readonly setAside: SetAside
   readonly #database: Database
   readonly #place: PeerSurroundings
   readonly #shares: ShareStore
@@ -42,8 +49,15 @@ export class Logs {
     this.ledger = new Ledger(database, {
       keepsHistory: true,
       needsSecrets: true,
-      onEntry: (outcome) => this.#index(outcome),
+      onEntry: (outcome) => this.#follow(outcome),
+      onReplace: (replacement) => this.#replace(replacement),
+      onRot: (vault) => {
+        place.journal.warn("a row of a vault's log is damaged: the log is verified again", { vault })
+        place.clock.after(0, () => signal.aborted || this.catchUp(vault).catch(() => {}))
+      },
     })
+    this.slots = new Slots(database)
+    this.setAside = new SetAside(database)
   }
 
   follower(vault: VaultId): Follower {
@@ -77,6 +91,7 @@ export class Logs {
       standingOf(state, caller) !== undefined ||
       (audience === 'follower' && caller.kind === 'peer' && caller.roles.some((role) => role !== 'auditor'))
     let state = this.ledger.state(vault)
+    if (!state && this.ledger.isRotten(vault)) throw new UnavailableError('it is reading its damaged log again')
     if (!state) throw new NotFoundError('it does not keep this vault')
     if (caller.kind !== 'guest' && (state.head.seq < seq || !allowed(state))) {
       await within(this.#place.clock, catchUpWaitMs, this.#signal, () => this.catchUp(vault)).catch(() => {})
@@ -90,22 +105,34 @@ export class Logs {
   catchUp(vault: VaultId): Promise<void> {
     let run = this.#catchingUp.get(vault)
     if (!run) {
-      run = coalesce(async () => {
-        const follower = this.follower(vault)
-        const { servers } = follower.state.committee
-        const others = new Set([...servers, ...this.#shares.fellowsOf(vault)])
-        others.delete(this.#place.transport.self)
-        // With this server they make a majority, and so include one that was told of the last decision.
-        const enough = Math.max(1, others.size - majorityOf(servers) + 1)
-        await gather(
-          [...others],
-          (server) => follower.pull(server, this.#signal),
-          (replies) => replies.length >= enough,
-        )
-      })
+      run = coalesce(() => this.#catchUp(vault))
       this.#catchingUp.set(vault, run)
     }
     return run()
+  }
+
+  async #catchUp(vault: VaultId): Promise<void> {
+    const { ledger } = this
+    const { transport, journal } = this.#place
+    const signal = this.#signal
+    const servers = ledger.state(vault)?.committee.servers ?? []
+    const others = [...new Set([...servers, ...this.#shares.fellowsOf(vault)])].filter(
+      (peer) => peer !== transport.self,
+    )
+    if (ledger.isRotten(vault))
+      await ledger.turns.take(vault, () => rebuildLog(this.#place, ledger, vault, others, signal))
+    const follower = this.follower(vault)
+    const ask = (server: PeerId) =>
+      follower.consult(server, { signal }).catch((error: unknown) => {
+        if (error instanceof ForkError)
+          journal.warn("a vault's log has forked", { vault, next: 'its owner runs `strew vault mend`' })
+        // A server that has lost its share gives no word on the log's end, and still gives entries.
+        if (kindOf(error) !== 'not-found') throw error
+        return follower.pull(server, { signal })
+      })
+    // With this server they make a majority, and so include one that was told of the last decision.
+    const enough = Math.max(1, others.length - majorityOf(servers) + 1)
+    await gather<unknown>(others, ask, (replies) => replies.length >= enough)
   }
 
   vaultsOf(party: UserId | PeerId, skip = 0): VaultId[] {
@@ -129,11 +156,25 @@ export class Logs {
     return this.#database.get<{ n: number }>('SELECT count(*) AS n FROM parties WHERE party = ? AND owns', user)?.n ?? 0
   }
 
-  #index({ body, state }: Outcome): void {
-    this.#database.run('DELETE FROM slots WHERE vault = ?', state.id)
+  #replace({ vault, from, isSetAside, swap }: Replacement): void {
+    const state = present(from.state(vault))
+    if (isSetAside) this.setAside.keep(vault, from, this.#place.clock.now() + safetyDelayMs)
+    const { seq } = this.#database.get<{ seq: number }>('SELECT seq FROM slots WHERE vault = ?', vault) ?? {}
+    if (isSetAside || seq !== state.head.seq + 1) this.slots.clear(vault)
+    swap()
+    this.#shares.followAfresh(vault)
+    this.#index(state)
+  }
+
+  #follow({ body, state }: Outcome): void {
+    this.slots.clear(state.id)
     const matters = ['create', 'member', 'delegate', 'epoch', 'remove', 'purge']
     if (!body.actions.some(({ type }) => matters.includes(type))) return
     this.#shares.follow(state)
+    this.#index(state)
+  }
+
+  #index(state: VaultState): void {
     const active = this.serves(state) && !state.removal?.purged
     const users = [state.owner, ...state.members.map(({ user }) => user)]
     this.#database.run('DELETE FROM parties WHERE vault = ?', state.id)

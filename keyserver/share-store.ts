@@ -186,6 +186,11 @@ export class ShareStore {
     }
   }
 
+  /** For a log that was replaced. A share of another branch then counts as one that was only dealt. */
+  followAfresh(vault: VaultId): void {
+    for (const row of this.#rows(vault)) this.#save(this.#byLog(row))
+  }
+
   #replaced(): Row[] {
     const rows = this.#database.all<Row>(`${selectRows} WHERE stage = 'replaced'`)
     return rows.filter((row) => isIntact(row) && this.#ledger().state(row.vault))

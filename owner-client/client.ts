@@ -1,13 +1,14 @@
-import { ConflictError, InvalidError, kindOf, messageOf, NotFoundError, StrewError } from '../crypto/errors.ts'
+import { ConflictError, InvalidError, kindOf, messageOf, NotFoundError } from '../crypto/errors.ts'
 import type { PeerId, UserId, VaultId } from '../crypto/ids.ts'
 import type { Signed } from '../crypto/signature.ts'
 import type { PeerReport } from '../network/directory.ts'
 import type { Surroundings } from '../network/surroundings.ts'
 import { Budget } from '../platform/turns.ts'
+import { ForkError } from '../protocol/log/forks.ts'
 import { nameOf } from '../protocol/quorum.ts'
 import type { Session, Warning } from './device/session.ts'
 import { leaseMsOf } from './files/committer.ts'
-import { openSession, openVault, settleVault } from './open-vault.ts'
+import { openSession } from './open-vault.ts'
 import { answersTo, labelOf } from './parts/labels.ts'
 import { checkVaultName } from './parts/paths.ts'
 import { createVault, settle, type VaultOptions } from './tasks/create-vault.ts'
@@ -17,6 +18,8 @@ import { type RemoveOptions, removeVault, restoreVault } from './tasks/upkeep/re
 import { Vault, type VaultInfo } from './vault.ts'
 
 const vaultsSyncedAtOnce = 8
+/** Once a name is found, other vaults get this long to show that they have it too. */
+const slowVaultMs = 3000
 
 export interface ClientOptions {
   /** Hears of what went wrong without stopping the work: a peer that lied, or data on fewer than n peers. */
@@ -58,7 +61,7 @@ export class Client implements AsyncDisposable {
 
   /** @internal */
   byId(id: VaultId): Vault {
-    const vault = this.#vaults.get(id) ?? new Vault(openVault(this.session, id), () => this.allowsSoftwareTpms)
+    const vault = this.#vaults.get(id) ?? new Vault(this.session, id, () => this.allowsSoftwareTpms)
     this.#vaults.set(id, vault)
     return vault
   }
@@ -141,7 +144,7 @@ export class Client implements AsyncDisposable {
     const known = this.#match(label, removed)
     // A vault of our own comes before a shared one, so a shared one needs a look for it first.
     if (known && (known.owner === this.user || known.label !== known.name || this.#listed)) return this.byId(known.id)
-    const { failures } = await this.#refresh()
+    const { failures } = await this.#refresh(() => this.#match(label, removed)?.owner === this.user)
     const found = this.#match(label, removed)
     if (found) return this.byId(found.id)
     const [unread] = [...failures].filter(([id]) => !this.byId(id).open.catalog.profile.name).map(([, error]) => error)
@@ -160,10 +163,13 @@ export class Client implements AsyncDisposable {
    */
   async currentVault(label: string, { withoutKey = false } = {}): Promise<Vault> {
     const vault = await this.vault(label)
-    if (withoutKey) return (await vault.open.log.sync()).removal ? this.vault(label) : vault
-    const { removal } = await vault.open.replica.syncLog()
-    const current = removal ? await this.vault(label) : vault
-    await current.open.replica.readEntries()
+    const { log, replica } = vault.open
+    await (withoutKey ? log.sync() : replica.syncLog()).catch((error: unknown) => {
+      // Each use of the vault says what it can do about that.
+      if (!(error instanceof ForkError)) throw error
+    })
+    const current = log.state.removal ? await this.vault(label) : vault
+    if (!withoutKey && !replica.fork) await current.open.replica.readEntries()
     return current
   }
 
@@ -176,6 +182,7 @@ export class Client implements AsyncDisposable {
       .map((id) => this.byId(id))
       .filter(
         ({ open }) =>
+          this.session.ledger.state(open.id) &&
           open.catalog.profile.name &&
           open.rights.role &&
           !this.#shutOut.has(open.id) &&
@@ -197,8 +204,8 @@ export class Client implements AsyncDisposable {
     )
   }
 
-  /** Reads the logs of the vaults that are known here or listed by key servers. */
-  async #refresh(): Promise<{ failures: Map<VaultId, unknown> }> {
+  /** Reads the logs of the vaults that are known here or listed by key servers. Once `isFound`, slow ones are left. */
+  async #refresh(isFound = () => false): Promise<{ failures: Map<VaultId, unknown> }> {
     const { ledger } = this.session
     const found = await findVaults(this.session)
     const failures = new Map<VaultId, unknown>()
@@ -208,22 +215,30 @@ export class Client implements AsyncDisposable {
       const { open } = this.byId(id)
       open.log.hints = found.get(id) ?? open.log.hints
       try {
-        await open.replica.sync()
+        await open.replica.syncToRead()
         this.#shutOut.delete(id)
       } catch (error) {
-        if (!(error instanceof StrewError)) throw error
+        if (this.#closing) return
         if (kindOf(error) === 'denied') this.#shutOut.set(id, error)
         else if (!ledger.state(id)?.removal?.purged) failures.set(id, error)
       }
     }
-    await Promise.all([...new Set([...found.keys(), ...known])].map((id) => budget.run(1, () => sync(id))))
-    this.#listed = true
+    const impatient = Promise.withResolvers<void>()
+    let cancel: (() => void) | undefined
+    const syncing = [...new Set([...found.keys(), ...known, ...ledger.rottenVaults()])].map(async (id) => {
+      await budget.run(1, () => sync(id))
+      if (!cancel && isFound()) cancel = this.session.clock.after(slowVaultMs, impatient.resolve)
+    })
+    const all = Promise.all(syncing).then(() => {
+      this.#listed = true
+    })
+    await Promise.race([all, impatient.promise]).finally(() => cancel?.())
     return { failures }
   }
 
   close(): Promise<void> {
     this.#closing ??= (async () => {
-      await Promise.all([...this.#vaults.values()].map(({ open }) => settleVault(open)))
+      await Promise.all([...this.#vaults.values()].map((vault) => vault.settle()))
       await this.#link.stop()
       this.session.database.close()
     })()

@@ -1,12 +1,14 @@
 import type { PeerId, SegmentId, UserId, VaultId } from '../crypto/ids.ts'
 import type { Settings } from '../protocol/log/entry.ts'
 import { keepMsAt, type MemberRole } from '../protocol/log/state.ts'
+import type { Session } from './device/session.ts'
 import { type Deletion, type FileInfo, infoOf } from './files/file-info.ts'
 import { FileView } from './files/file-view.ts'
 import { contentIn, findVersion, type ReadOptions } from './files/reads.ts'
 import { fileAt, isFolder } from './files/trees.ts'
 import type { Conditions, Edit, PutOptions, TransferOptions } from './files/writes.ts'
 import type { OpenVault } from './open-vault.ts'
+import { openVault } from './open-vault.ts'
 import { type CommonPrefix, type ListOptions, listFiles } from './parts/catalog/listing.ts'
 import { type Content, segmentsOf } from './parts/content.ts'
 import { folderPrefix } from './parts/paths.ts'
@@ -21,8 +23,11 @@ import { type GetOptions, type GetReport, getLocal } from './tasks/local/get-loc
 import type { LocalOptions } from './tasks/local/problems.ts'
 import { type PutReport, putLocal } from './tasks/local/put-local.ts'
 import { listMembers, type Member, parseUser, setRole } from './tasks/members.ts'
+import { Homecoming } from './tasks/mend/homecoming.ts'
+import type { MendOptions, MendReport } from './tasks/mend/mend.ts'
 import { abandonEpoch } from './tasks/upkeep/abandon.ts'
 import type { Approval } from './tasks/upkeep/approval.ts'
+import { fromTheLog } from './tasks/upkeep/from-the-log.ts'
 import { type PruneReport, prune } from './tasks/upkeep/prune.ts'
 import { type RekeyReport, rekey } from './tasks/upkeep/rekey.ts'
 import { type ReshareOptions, reshare } from './tasks/upkeep/reshare.ts'
@@ -61,13 +66,24 @@ export class Vault {
   readonly open: OpenVault
   /** The files as of the last `sync`, or the last call that read the log. */
   readonly files: FileView
+  readonly #homecoming: Homecoming
   readonly #allowsSoftwareTpms: () => boolean
 
   /** @internal */
-  constructor(open: OpenVault, allowsSoftwareTpms: () => boolean) {
+  constructor(session: Session, id: VaultId, allowsSoftwareTpms: () => boolean) {
+    const open = openVault(session, id, { onRead: () => this.#homecoming.consider() })
+    this.#homecoming = new Homecoming(open)
     this.#allowsSoftwareTpms = allowsSoftwareTpms
     this.open = open
-    this.files = new FileView(open.catalog)
+    this.files = new FileView(open.catalog, open.replica)
+  }
+
+  /** @internal Waits for the work that runs behind the caller's back. */
+  async settle(): Promise<void> {
+    await this.#homecoming.settle()
+    await this.open.checkpoints.settle()
+    await this.open.log.flush()
+    await this.open.lookout.settle()
   }
 
   get id(): VaultId {
@@ -82,7 +98,7 @@ export class Vault {
 
   /** Brings `info`, `head` and `files` up to every write that was acknowledged before the call. */
   async sync(): Promise<void> {
-    await this.open.replica.sync()
+    await this.open.replica.syncToRead()
   }
 
   /** As of the last time that the log was read. */
@@ -105,8 +121,7 @@ export class Vault {
 
   /** Throws NotFoundError where the path holds nothing. */
   async stat(path: string, { version }: Pick<ReadOptions, 'version'> = {}): Promise<FileInfo> {
-    await this.open.replica.sync()
-    return infoOf(findVersion(this.open, path, version))
+    return this.open.replica.reading(() => infoOf(findVersion(this.open, path, version)))
   }
 
   /** Where the pieces of some content lie. */
@@ -125,7 +140,7 @@ export class Vault {
 
   /** The current files, in the byte order of their paths. */
   async *list(options: ListOptions = {}): AsyncGenerator<FileInfo | CommonPrefix> {
-    await this.open.replica.sync()
+    await this.open.replica.syncToRead()
     yield* this.files.list(options)
   }
 
@@ -134,7 +149,7 @@ export class Vault {
     path: string,
     { recursive = false }: { recursive?: boolean | undefined } = {},
   ): AsyncGenerator<FileInfo | CommonPrefix> {
-    await this.open.replica.sync()
+    await this.open.replica.syncToRead()
     const file = fileAt(this.open.catalog, path)
     const folder = isFolder(this.open.catalog, path)
     if (file) yield infoOf(file)
@@ -148,13 +163,12 @@ export class Vault {
 
   /** A path's versions that the vault still keeps, newest first. */
   async versions(path: string): Promise<(FileInfo | Deletion)[]> {
-    await this.open.replica.sync()
-    return this.files.versions(path).toArray()
+    return this.open.replica.reading(() => this.files.versions(path).toArray())
   }
 
   /** The versions of every path, deleted paths too: by path, and newest first within each. */
   async *listVersions(options: ListOptions = {}): AsyncGenerator<FileInfo | Deletion | CommonPrefix> {
-    await this.open.replica.sync()
+    await this.open.replica.syncToRead()
     yield* this.files.listVersions(options)
   }
 
@@ -300,17 +314,25 @@ export class Vault {
 
   /** Forgets the versions that are past `keepMs`, and frees their space on the peers. Writers may run beside it. */
   prune(options: Approval & LocalOptions = {}): Promise<PruneReport> {
-    return prune(this.open, options)
+    return fromTheLog(this.open, 'prune', (verified) => prune(verified, options))
   }
 
   /** Encrypts the data of earlier epochs again. A run that was cut off is finished by the next. */
   rekey(options: Approval & LocalOptions = {}): Promise<RekeyReport> {
-    return rekey(this.open, options)
+    return fromTheLog(this.open, 'rekey', (verified) => rekey(verified, options))
   }
 
   /** Gives up for good an epoch whose key a writer spoiled, and all that was written in it. */
   abandonEpoch(epoch: number, approval: Approval): Promise<void> {
     return abandonEpoch(this.open, epoch, approval)
+  }
+
+  /**
+   * Ends a fork or a rollback of the log, with the owner's recovery code. The writes of the branch that loses become
+   * versions. A writer needs no code, and only brings in what this device knows of such a branch.
+   */
+  async mend(options: MendOptions = {}): Promise<MendReport> {
+    return (await import('./tasks/mend/mend.ts')).mend(this.open, this.#homecoming, options)
   }
 
   /** Deals a fresh threshold key to the same or other key servers, and returns them. No file data moves. */

@@ -113,6 +113,16 @@ export class Database {
     return this.#query(sql, (statement) => statement.all(...values)) as Row[]
   }
 
+  /** Adds the rows of a table that meet a condition to the table of that name in another database, one at a time. */
+  copyTo(to: Database, table: string, where: string, ...values: SQLInputValue[]): void {
+    this.#query(`SELECT * FROM ${table} WHERE ${where}`, (statement) => {
+      for (const row of statement.iterate(...values)) {
+        const cells = Object.values(row)
+        to.run(`INSERT INTO ${table} VALUES (${cells.map(() => '?').join()})`, ...cells)
+      }
+    })
+  }
+
   /** All of `work` or none of it. A transaction inside another joins it. */
   transaction<T>(work: () => T): T {
     if (this.#sqlite.isTransaction) return work()

@@ -112,3 +112,6 @@ export function systemDisk(root: string): Disk {
     },
   }
 }
+
+/** For a database that lasts only while it is open. SQLite spills it to a private temporary file if it grows. */
+export const scratchDisk: Pick<Disk, 'database'> = { database: () => new DatabaseSync('') }

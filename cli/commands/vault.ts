@@ -2,6 +2,7 @@ import type { Command } from 'commander'
 import { registerAbandon } from './vault/abandon.ts'
 import { registerCreate } from './vault/create.ts'
 import { registerLs } from './vault/ls.ts'
+import { registerMend } from './vault/mend.ts'
 import { registerRekey } from './vault/rekey.ts'
 import { registerRescue } from './vault/rescue.ts'
 import { registerReshare } from './vault/reshare.ts'
@@ -21,6 +22,7 @@ export function register(program: Command): void {
     registerRekey,
     registerAbandon,
     registerRescue,
+    registerMend,
   ])
     add(vault)
 }

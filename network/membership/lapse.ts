@@ -3,8 +3,8 @@ import { DeniedError } from '../../crypto/errors.ts'
 import { methodNameIn } from '../rpc.ts'
 import type { PeerCertificate } from './certificate.ts'
 
-/** A key server fetches codewords, and a holder reads the log to see whether it may serve the request. */
-const amongPeers = ['alive.alive', 'log.head', 'log.read', 'log.compare', 'codewords.fetch']
+/** A key server fetches codewords and asks its witnesses, and a holder reads the log to see whether it may serve the request. */
+const amongPeers = ['alive.alive', 'log.head', 'log.read', 'log.compare', 'codewords.fetch', 'views.ask']
 
 const forMembers = [
   ...['log.vaults', 'log.checkpoint', 'keys.share', 'keys.accesses', 'pieces.read'],

@@ -11,7 +11,8 @@ import { Records, recordTables } from '../../protocol/audit/records.ts'
 import { verifierSums } from '../../protocol/audit/tables.ts'
 import { TokenStore, tokenTables } from '../../protocol/audit/token-store.ts'
 import { maxClockSkewMs } from '../../protocol/limits.ts'
-import { Ledger, ledgerTables } from '../../protocol/log/ledger.ts'
+import { Ledger, type Replacement } from '../../protocol/log/ledger.ts'
+import { ledgerSums, ledgerTables } from '../../protocol/log/ledger-tables.ts'
 import type { Outcome } from '../../protocol/log/rules.ts'
 import type { VaultState } from '../../protocol/log/state.ts'
 
@@ -35,6 +36,7 @@ const migrations = [
     vault TEXT NOT NULL, peer TEXT NOT NULL, kind TEXT NOT NULL, for_ms INTEGER NOT NULL, times INTEGER NOT NULL,
     sum INTEGER NOT NULL, PRIMARY KEY (vault, peer, kind)
   ) STRICT;`,
+  ledgerSums,
 ]
 
 /** All that the auditor keeps on its disk. It can be rebuilt from the logs and the pieces. */
@@ -61,7 +63,17 @@ export class Books {
       keepsHistory: false,
       needsSecrets: false,
       onEntry: (one) => this.#follow(one),
+      onReplace: (replacement) => this.#replace(replacement),
+      onRot: (vault) => place.journal.warn("a row of a vault's log is damaged: the log is read again", { vault }),
     })
+  }
+
+  /** Everything in the new log is due for an audit. */
+  #replace({ vault, swap }: Replacement): void {
+    swap()
+    for (const table of ['sealed', 'audited']) this.database.run(`DELETE FROM ${table} WHERE vault = ?`, vault)
+    for (const { id } of this.ledger.placements(vault)) this.markAudited(vault, id, 0)
+    for (const { capsule } of this.ledger.state(vault)?.epochs ?? []) this.markAudited(vault, capsule.epoch, 0)
   }
 
   #follow({ body, state, changed }: Outcome): void {

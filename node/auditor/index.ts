@@ -7,6 +7,7 @@ import type { Caller } from '../../network/transport.ts'
 import { repeat, sleep } from '../../platform/clock.ts'
 import { Budget } from '../../platform/turns.ts'
 import { auditorMethods } from '../../protocol/audit/protocol.ts'
+import { scrubDaily } from '../../protocol/log/ledger.ts'
 import { type Addressed, logMethods } from '../../protocol/log/protocol.ts'
 import { refusalFor, standingOf } from '../../protocol/log/state.ts'
 import { gather } from '../../protocol/quorum.ts'
@@ -129,7 +130,7 @@ class Auditor {
           .catch((error: unknown) => {
             this.complain(error, vault)
             // A vault that could never be read is found again by a search, if it exists.
-            return this.#books.ledger.state(vault) ? 'done' : 'over'
+            return this.#books.ledger.state(vault) || this.#books.ledger.isRotten(vault) ? 'done' : 'over'
           })
         signal.throwIfAborted()
         journal.count('audit_rounds_total')
@@ -157,6 +158,7 @@ export async function startAuditor(place: PeerSurroundings): Promise<RunningRole
   const books = await Books.open(place)
   const auditor = new Auditor(books, place, stopping.signal)
   const stopServing = await serve(place, auditor.routes())
+  const scrubbing = scrubDaily(books.ledger, place.clock, stopping.signal, (error) => auditor.complain(error))
   let searches = 0
   const searching = repeat(
     place.clock,
@@ -168,7 +170,7 @@ export async function startAuditor(place: PeerSurroundings): Promise<RunningRole
   return {
     async stop() {
       stopping.abort()
-      await Promise.all([stopServing(), searching, auditor.stopped()])
+      await Promise.all([stopServing(), searching, scrubbing, auditor.stopped()])
       books.database.close()
     },
   }

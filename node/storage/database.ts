@@ -2,7 +2,7 @@ import type { PeerSurroundings } from '../../network/surroundings.ts'
 import type { Database } from '../../platform/database.ts'
 import { makeRoomToStart, reserveTable } from '../../platform/reserve.ts'
 import { openSoundDatabase } from '../../platform/sound-database.ts'
-import { ledgerTables } from '../../protocol/log/ledger.ts'
+import { ledgerSums, ledgerTables } from '../../protocol/log/ledger-tables.ts'
 
 const migrations = [
   `${ledgerTables}
@@ -34,6 +34,7 @@ const migrations = [
     point + 0.0, epoch + 0.0, k + 0.0, size + 0.0, revision + 0.0, bytes + 0.0, stored_ms + 0.0, damaged + 0.0,
     vault, segment, root, payer, fate
   );`,
+  ledgerSums,
 ]
 
 export async function openDatabase({ disk, journal }: PeerSurroundings): Promise<Database> {

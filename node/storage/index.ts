@@ -3,7 +3,7 @@ import { alive, type Route, route, serve } from '../../network/rpc.ts'
 import type { PeerSurroundings, RunningRole } from '../../network/surroundings.ts'
 import { repeat } from '../../platform/clock.ts'
 import { isDiskFull, Reserve } from '../../platform/reserve.ts'
-import { Ledger } from '../../protocol/log/ledger.ts'
+import { Ledger, scrubDaily } from '../../protocol/log/ledger.ts'
 import { challengeRoute } from './challenges.ts'
 import { CodewordFiles } from './codeword-files.ts'
 import { Codewords } from './codewords.ts'
@@ -20,6 +20,7 @@ import { RelayedPieces } from './relayed-pieces.ts'
 import { Reports } from './reports.ts'
 import { Scrubber } from './scrubber.ts'
 import { Space } from './space.ts'
+import { stockRoute } from './stock.ts'
 import { Sweeper } from './sweeper.ts'
 import { Tags } from './tags.ts'
 import { Uploads } from './uploads.ts'
@@ -46,7 +47,16 @@ export async function startStoragePeer(place: PeerSurroundings): Promise<Running
     keepsHistory: false,
     needsSecrets: false,
     onEntry: (outcome) => pieces.follow(outcome),
+    onReplace({ vault, swap }) {
+      swap()
+      pieces.reviewFates(vault)
+      pieces.onUnknown(vault)
+      inventory.doubt(vault)
+    },
+    onRot: (vault) => place.journal.warn("a row of a vault's log is damaged: the log is read again", { vault }),
   })
+  const complain = (error: unknown) => place.journal.warn('storage upkeep failed', { reason: messageOf(error) })
+  const scrubbing = scrubDaily(ledger, place.clock, signal, complain)
   const views = new Views(ledger, place, signal)
   const uploads = new Uploads(pieces, views, place)
   const relayed = new RelayedPieces(pieces, views, place)
@@ -87,18 +97,20 @@ export async function startStoragePeer(place: PeerSurroundings): Promise<Running
     challengeRoute(pieces, tags, views, place),
     mendRoute(pieces, views, combiner.pace, place),
     reports.route(),
+    ...views.routes(),
+    stockRoute(pieces, inventory, views),
     ...tags.routes(),
     route(alive, () => ({})),
   ]
   await space.measure()
   const stopServing = await serve(place, routes.map(backed))
 
-  const complain = (error: unknown) => place.journal.warn('storage upkeep failed', { reason: messageOf(error) })
   let sweeps = 0
   const sweepPauseMs = () => (sweeps++ === 0 ? firstSweepMs : Math.min(maxSweepPauseMs, place.timings().auditEveryMs))
   const every = (pauseMs: () => number, task: () => Promise<void>) =>
     repeat(place.clock, pauseMs, signal, task, complain)
   const upkeep = [
+    scrubbing,
     every(
       () => measureEveryMs,
       () => reserve.measure().then(() => space.measure()),

@@ -204,6 +204,16 @@ export class PieceStore {
     this.#rows.save({ ...row, stored_ms: Math.floor(this.#place.clock.now()), fate: this.#fateOf(row), damaged: 0 })
   }
 
+  /** A receipt for the placement's present revision, if the log has the segment. The piece stays until that has passed. */
+  offerAgain(piece: HeldPiece): Receipt | undefined {
+    const placement = this.#ledger().placement(piece.vault, piece.segment.id)
+    const row = this.#rows.get(keyOf(piece))
+    if (!placement || !row || !sameSegment(placement, piece.segment)) return undefined
+    const { revision } = placement
+    this.#save(piece, { revision: Math.max(revision, row.revision), bytes: row.bytes, payer: row.payer })
+    return signReceipt(this.#place.identity, piece.vault, piece.segment, revision, piece.point)
+  }
+
   #fateOf({ vault, segment: id, point, revision }: PieceKey & { revision: number }): Fate {
     if (this.#ledger().state(vault)?.removal?.purged) return 'doomed'
     const segment = this.#ledger().segment(vault, id)

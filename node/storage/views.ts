@@ -1,13 +1,16 @@
-import { DeniedError, kindOf, messageOf, UnavailableError } from '../../crypto/errors.ts'
+import { DeniedError, kindOf, messageOf, NotFoundError, UnavailableError } from '../../crypto/errors.ts'
 import type { PeerId, VaultId } from '../../crypto/ids.ts'
+import { type Route, route } from '../../network/rpc.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
 import type { Caller } from '../../network/transport.ts'
 import { coalesce } from '../../platform/turns.ts'
 import { maxViewAgeMs } from '../../protocol/limits.ts'
 import { Follower } from '../../protocol/log/follower.ts'
+import { ForkError } from '../../protocol/log/forks.ts'
 import type { Ledger } from '../../protocol/log/ledger.ts'
 import type { Addressed } from '../../protocol/log/protocol.ts'
 import { refusalFor, type Standing, standingOf, type VaultState } from '../../protocol/log/state.ts'
+import { witnessMethods } from '../../protocol/log/witnesses.ts'
 
 /** A view in use is renewed in the background from this age, so that requests seldom wait for the key servers. */
 const renewAfterMs = maxViewAgeMs / 3
@@ -17,6 +20,8 @@ interface View {
   hints: readonly PeerId[]
   /** When the last read that succeeded began. */
   readAtMs: number
+  /** What it found, if the key servers contradict this peer's log. */
+  fork?: ForkError | undefined
   read(): Promise<VaultState>
 }
 
@@ -52,9 +57,17 @@ export class Views {
       readAtMs: Number.NEGATIVE_INFINITY,
       read: coalesce(async () => {
         const startMs = this.#place.clock.elapsed()
-        const { state } = await this.follower(vault).read(view.hints, this.#signal)
+        const follower = this.follower(vault)
+        // Members must still be able to read what the branches share. Nothing is freed, since that takes confirmations.
+        view.fork = await follower.read(view.hints, this.#signal).then(
+          () => undefined,
+          (error: unknown) => {
+            if (error instanceof ForkError && !this.ledger.isRotten(vault)) return error
+            throw error
+          },
+        )
         view.readAtMs = startMs
-        return state
+        return follower.state
       }),
     }
     if (this.#views.size >= maxViews) this.#views.clear()
@@ -78,13 +91,49 @@ export class Views {
     const view = this.#viewOf(vault)
     const ageMs = this.#place.clock.elapsed() - view.readAtMs
     const known = this.ledger.state(vault)
-    if (known && ageMs < maxViewAgeMs && allowed(known)) {
+    if (known && ageMs < maxViewAgeMs && !this.ledger.isRotten(vault) && allowed(known)) {
       if (ageMs > renewAfterMs) this.refresh(vault, servers).catch(() => {})
       return known
     }
     await this.refresh(vault, servers)
     const { state } = this.follower(vault)
-    if (!allowed(state)) throw new DeniedError(refusalFor(state, caller))
-    return state
+    if (allowed(state)) return state
+    if (view.fork) throw new UnavailableError("it is on another branch of the vault's log")
+    throw new DeniedError(refusalFor(state, caller))
+  }
+
+  /** The routes by which this peer bears witness to how far a log has come. */
+  routes(): Route[] {
+    const { ledger } = this
+    const stateFor = (vault: VaultId, caller: Caller) => {
+      const state = ledger.state(vault)
+      if (!state) throw new NotFoundError('it does not follow this vault')
+      if (standingOf(state, caller) || (caller.kind === 'peer' && caller.roles.includes('keyserver'))) return state
+      throw new DeniedError(refusalFor(state, caller))
+    }
+    return [
+      route(witnessMethods.tell, async ({ vault, seq, servers }, { caller, signal }) => {
+        const { committee } = stateFor(vault, caller)
+        const follower = this.follower(vault)
+        for (const server of servers.filter((one) => committee.servers.includes(one))) {
+          if (follower.state.head.seq < seq) await follower.pull(server, { signal, lastSeq: seq }).catch(() => {})
+        }
+        if (follower.state.head.seq < seq) throw new UnavailableError('it could not fetch the entry')
+        return {}
+      }),
+      route(witnessMethods.ask, ({ vault, seq, segments = [] }, { caller }) => {
+        const { head, committee, members, bars } = stateFor(vault, caller)
+        const last = head.seq > seq ? ledger.entryAt(vault, head.seq) : undefined
+        const hash = ledger.hashAt(vault, Math.min(seq, head.seq))
+        return {
+          gone: segments.filter((id) => ledger.segment(vault, id)?.status === 'gone'),
+          seq: head.seq,
+          hash,
+          servers: committee.servers,
+          last,
+          rights: caller.kind === 'client' ? { members, bars } : undefined,
+        }
+      }),
+    ]
   }
 }

@@ -4,9 +4,7 @@ import { type Device, openDeviceCertificate } from '../../network/device.ts'
 import { Pace } from '../../network/pace.ts'
 import type { Surroundings } from '../../network/surroundings.ts'
 import type { Database } from '../../platform/database.ts'
-import type { Entry } from '../../protocol/log/entry.ts'
-import { Ledger } from '../../protocol/log/ledger.ts'
-import type { Outcome } from '../../protocol/log/rules.ts'
+import type { Ledger } from '../../protocol/log/ledger.ts'
 import { type Attendance, takeAttendance } from './attendance.ts'
 import { Roster } from './roster.ts'
 
@@ -31,19 +29,18 @@ export interface Session extends Surroundings {
   warn(warning: Warning): void
 }
 
-export interface SessionOptions extends Pick<Session, 'certificate' | 'database' | 'warn'> {
-  /** Runs inside the transaction that appends an entry to the ledger. */
-  onEntry(outcome: Outcome, entry: Entry): void
+export interface SessionOptions extends Pick<Session, 'certificate' | 'warn'> {
+  ledger: Ledger
 }
 
-export function startSession(place: Surroundings, { certificate, database, warn, onEntry }: SessionOptions): Session {
+export function startSession(place: Surroundings, { certificate, ledger, warn }: SessionOptions): Session {
   return {
     ...place,
     ...takeAttendance(place.transport),
     certificate,
     device: openDeviceCertificate(certificate),
-    database,
-    ledger: new Ledger(database, { keepsHistory: false, needsSecrets: true, onEntry }),
+    database: ledger.database,
+    ledger,
     readPace: new Pace(place.clock),
     writePace: new Pace(place.clock),
     roster: new Roster(place),

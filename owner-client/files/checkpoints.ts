@@ -3,6 +3,7 @@ import type { PeerId } from '../../crypto/ids.ts'
 import type { Action } from '../../protocol/log/entry.ts'
 import type { Follower } from '../../protocol/log/follower.ts'
 import type { Catalog } from '../parts/catalog/catalog.ts'
+import { scrubIndex } from '../parts/catalog/scrub.ts'
 import { snapshotHash, takeSnapshot } from '../parts/catalog/snapshot.ts'
 import { type Extent, extend, segmentsOf } from '../parts/content.ts'
 import type { Warn } from '../parts/naming.ts'
@@ -70,7 +71,9 @@ export class Checkpoints {
     let snapshot: Uint8Array | undefined
     while (!snapshot) {
       await replica.readEntries()
-      snapshot = takeSnapshot(log.ledger, catalog)
+      // Every new device will take this on trust, so it is not signed on the word of an index that was never checked.
+      scrubIndex(log.ledger)
+      if (!log.ledger.isRotten(catalog.vault)) snapshot = takeSnapshot(log.ledger, catalog)
     }
     const stateHash = snapshotHash(snapshot)
     using upload = startUpload(signal)

@@ -1,6 +1,7 @@
 import { NotFoundError } from '../../crypto/errors.ts'
 import type { SigningKey } from '../../crypto/signature.ts'
 import type { Surroundings } from '../../network/surroundings.ts'
+import { RottenRowError } from '../../platform/row-sum.ts'
 import { maxLeaseMs } from '../../protocol/limits.ts'
 import type { Action, Stored } from '../../protocol/log/entry.ts'
 import { latestEpochNumber, type VaultState } from '../../protocol/log/state.ts'
@@ -122,6 +123,7 @@ export class Committer {
               const fate = merger.take(plan)
               if (fate !== 'later') round.set(index, fate === 'changed' ? fate : { version: undefined })
             } catch (error) {
+              if (error instanceof RottenRowError) throw error
               round.set(index, { error })
             }
           }

@@ -8,6 +8,7 @@ import {
   pathsAfter,
 } from '../parts/catalog/listing.ts'
 import { type Deletion, describeVersion, type FileInfo, infoOf } from './file-info.ts'
+import type { Replica } from './replica.ts'
 
 /**
  * A vault's files as of the last time that its log was read, from this device's index and with no traffic. What is
@@ -15,9 +16,11 @@ import { type Deletion, describeVersion, type FileInfo, infoOf } from './file-in
  */
 export class FileView {
   readonly #catalog: Catalog
+  readonly #replica: Pick<Replica, 'agreed'>
 
   /** @internal */
-  constructor(catalog: Catalog) {
+  constructor(catalog: Catalog, replica: Pick<Replica, 'agreed'>) {
+    this.#replica = replica
     this.#catalog = catalog
   }
 
@@ -26,8 +29,9 @@ export class FileView {
     return this.#catalog.fileCount
   }
 
+  /** Where the log has forked, it throws for a path on which the branches may disagree. */
   current(path: string): FileInfo | undefined {
-    const found = this.#catalog.current(path)
+    const found = this.#replica.agreed(this.#catalog.current(path))
     return found && infoOf(found)
   }
 

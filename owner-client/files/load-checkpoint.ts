@@ -22,7 +22,6 @@ export interface LoadingParts {
   session: Line
   log: VaultLog
   catalog: Catalog
-  keyring: Pick<Keyring, 'add'>
   warn: Warn
   /** The same vault with an empty index of its own. */
   scratch(): { log: VaultLog; keyring: Keyring; downloader: Downloader } & Disposable
@@ -31,7 +30,7 @@ export interface LoadingParts {
 type Latest = NonNullable<ReplyOf<typeof checkpointMethod>['latest']>
 
 async function fetchSnapshot(parts: LoadingParts, server: PeerId, { state, placements }: Latest): Promise<Uint8Array> {
-  const { session, log, keyring } = parts
+  const { session, log } = parts
   const entryAt = async (from: number) => {
     const [decided] = (await call(session, server, logMethods.read, { vault: log.vault, from, limit: 1 })).entries
     if (!decided) throw new DamagedError(`it withheld entry ${from}`)
@@ -60,7 +59,6 @@ async function fetchSnapshot(parts: LoadingParts, server: PeerId, { state, place
     if (!content) continue
     const snapshot = await concatenated(scratch.downloader.read(content))
     if (!equalBytes(snapshotHash(snapshot), action.stateHash)) break
-    keyring.add(await scratch.keyring.key(latestEpochNumber(state)))
     return snapshot
   }
   throw new DamagedError('its snapshot is not the one that the owner signed')

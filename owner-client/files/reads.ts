@@ -2,6 +2,7 @@ import { InvalidError, NotFoundError } from '../../crypto/errors.ts'
 import { type Catalog, type FileVersion, withFile } from '../parts/catalog/catalog.ts'
 import { type Content, sliceContent } from '../parts/content.ts'
 import type { Naming } from '../parts/naming.ts'
+import type { Replica } from './replica.ts'
 import { notFound } from './trees.ts'
 
 /** Both ends count. Without `last`, or with one past the end, it runs to the end. */
@@ -16,12 +17,12 @@ export interface ReadOptions {
 }
 
 export function findVersion(
-  { catalog, naming }: { catalog: Catalog; naming: Naming },
+  { catalog, naming, replica }: { catalog: Catalog; naming: Naming; replica: Pick<Replica, 'agreed'> },
   path: string,
   number?: number,
 ): FileVersion {
   if (number === undefined) {
-    const current = catalog.current(path)
+    const current = replica.agreed(catalog.current(path))
     if (!current) throw notFound(naming, path)
     return current
   }

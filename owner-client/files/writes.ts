@@ -91,9 +91,9 @@ async function peek(source: Source): Promise<Uint8Array | AsyncIterable<Uint8Arr
 export interface WriteParts extends BatcherParts {
   session: Pick<Session, 'clock' | 'device'>
   log: Pick<Follower, 'placement'>
-  catalog: Pick<Catalog, 'current' | 'version'>
+  catalog: Pick<Catalog, 'current' | 'version' | 'profile'>
   rights: Pick<Rights, 'require'>
-  replica: Pick<Replica, 'sync'>
+  replica: Pick<Replica, 'sync' | 'fork'>
 }
 
 /** The changes to single paths. Each is one step of the vault's history, and is durable when it returns. */
@@ -112,6 +112,7 @@ export class Writes {
       this.#parts.rights.require('write', 'owner', 'writer')
       check()
     }
+    if (this.#parts.replica.fork || !this.#parts.catalog.profile.name) await this.#parts.replica.sync()
     try {
       checkAll()
     } catch {

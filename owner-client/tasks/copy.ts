@@ -5,7 +5,7 @@ import { fileAt, inBatches, isFolder, notFound } from '../files/trees.ts'
 import type { TransferOptions } from '../files/writes.ts'
 import type { OpenVault } from '../open-vault.ts'
 import type { FileVersion } from '../parts/catalog/catalog.ts'
-import type { FileChange } from '../parts/catalog/changes.ts'
+import type { FileChange, StoredFile } from '../parts/catalog/changes.ts'
 import { everythingUnder } from '../parts/catalog/listing.ts'
 import { baseName, checkPath, folderPrefix } from '../parts/paths.ts'
 import { Feed } from '../parts/segments/feed.ts'
@@ -18,6 +18,9 @@ export interface Copying extends TransferOptions {
   into: Parts
   move: boolean
 }
+
+/** A copy is a write of its own, and must not pass for the version that a mend brought over. */
+const asOwn = ({ origin: _, ...file }: StoredFile): StoredFile => file
 
 /** The files that a copy takes, and the path that each gets. A file goes into `to` if that is a folder. */
 function chart({ from, into }: Copying, source: string, to: string) {
@@ -68,7 +71,7 @@ async function copyAcross(
     }
     const changes: FileChange[] = []
     for (const version of batch) {
-      const file = { ...version.file, content: await upload.add(bytesOf(version)) }
+      const file = { ...asOwn(version.file), content: await upload.add(bytesOf(version)) }
       if (renamed(version.path) !== '') changes.push({ path: renamed(version.path), file })
     }
     await upload.finish()
@@ -91,7 +94,7 @@ export async function copyTree(copying: Copying, source: string, to: string): Pr
   const { files, renamed } = chart(copying, source, to)
   if (from !== into) return copyAcross(copying, files, renamed)
   return changeEach(from, files, ({ path, file }) =>
-    [...(move ? [{ path }] : []), { path: renamed(path), file }].filter((change) => change.path !== ''),
+    [...(move ? [{ path }] : []), { path: renamed(path), file: asOwn(file) }].filter((change) => change.path !== ''),
   )
 }
 
@@ -99,6 +102,6 @@ export async function copyTree(copying: Copying, source: string, to: string): Pr
 export async function restoreVersion(vault: Parts, path: string, version: number): Promise<void> {
   await vault.replica.sync()
   await vault.committer.commit(undefined, (current) =>
-    current(path)?.version === version ? [] : [{ path, file: findVersion(vault, path, version).file }],
+    current(path)?.version === version ? [] : [{ path, file: asOwn(findVersion(vault, path, version).file) }],
   )
 }

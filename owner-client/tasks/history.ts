@@ -2,18 +2,16 @@ import { equalBytes, toHex } from '../../crypto/bytes.ts'
 import { DamagedError, kindOf, messageOf, present, StrewError } from '../../crypto/errors.ts'
 import { type PeerId, publicKeyOfPeer, type SegmentId, type UserId } from '../../crypto/ids.ts'
 import { call } from '../../network/rpc.ts'
-import { Database } from '../../platform/database.ts'
 import { formatDuration } from '../../platform/quantities.ts'
 import { accessRecord, keyMethods, maxAccessPage } from '../../protocol/keys/protocol.ts'
 import type { Decided } from '../../protocol/log/ballots.ts'
 import type { Action } from '../../protocol/log/entry.ts'
-import { ForkError } from '../../protocol/log/follower.ts'
-import { Ledger, ledgerTables } from '../../protocol/log/ledger.ts'
+import { ForkError } from '../../protocol/log/forks.ts'
+import { Ledger } from '../../protocol/log/ledger.ts'
 import { logMethods, maxPageBytes, maxPageEntries } from '../../protocol/log/protocol.ts'
 import type { Outcome } from '../../protocol/log/rules.ts'
 import { isUndone, latestEpochNumber } from '../../protocol/log/state.ts'
 import { type Failure, gather, nameOf, shortfall } from '../../protocol/quorum.ts'
-import { scratchDisk } from '../device/index-database.ts'
 import type { OpenVault } from '../open-vault.ts'
 import { type Changes, openChanges } from '../parts/catalog/changes.ts'
 import { sizeOf } from '../parts/content.ts'
@@ -112,43 +110,37 @@ async function describe(
 /** Replays the whole log from its first entry, trusting neither the index nor any checkpoint, up to our own head. */
 async function verifyLog(vault: Parts, everServed: Set<PeerId>, signal?: AbortSignal): Promise<HistoryEntry[]> {
   const { head, committee } = vault.log.state
-  const database = new Database(scratchDisk, 'history', { migrations: [ledgerTables], durable: false })
   let latest: Outcome | undefined
-  const ledger = new Ledger(database, {
+  using ledger = Ledger.temporary({
     keepsHistory: false,
     needsSecrets: true,
     onEntry: (outcome) => (latest = outcome),
   })
   const entries: HistoryEntry[] = []
   const failures: Failure[] = []
-  try {
-    for (const server of committee.servers) {
-      try {
-        while (entries.length <= head.seq) {
-          const request = {
-            vault: vault.id,
-            from: entries.length,
-            limit: Math.min(maxPageEntries, head.seq + 1 - entries.length),
-          }
-          const page = await call(vault.session, server, logMethods.read, request, {
-            signal,
-            expectBytes: maxPageBytes / 8,
-          })
-          if (page.entries.length === 0) throw new DamagedError(`its log ends before entry ${entries.length}`)
-          for (const decided of page.entries.slice(0, request.limit)) {
-            if (ledger.append(vault.id, [decided]) === 0) throw new DamagedError('it repeated an entry')
-            for (const peer of present(latest).state.committee.servers) everServed.add(peer)
-            entries.push(await describe(vault, present(latest), decided))
-          }
+  for (const server of committee.servers) {
+    try {
+      while (entries.length <= head.seq) {
+        const request = {
+          vault: vault.id,
+          from: entries.length,
+          limit: Math.min(maxPageEntries, head.seq + 1 - entries.length),
         }
-      } catch (error) {
-        if (!(error instanceof StrewError) || entries.length !== (ledger.state(vault.id)?.head.seq ?? -1) + 1)
-          throw error
-        failures.push({ peer: server, error })
+        const page = await call(vault.session, server, logMethods.read, request, {
+          signal,
+          expectBytes: maxPageBytes / 8,
+        })
+        if (page.entries.length === 0) throw new DamagedError(`its log ends before entry ${entries.length}`)
+        for (const decided of page.entries.slice(0, request.limit)) {
+          if (ledger.append(vault.id, [decided]) === 0) throw new DamagedError('it repeated an entry')
+          for (const peer of present(latest).state.committee.servers) everServed.add(peer)
+          entries.push(await describe(vault, present(latest), decided))
+        }
       }
+    } catch (error) {
+      if (!(error instanceof StrewError) || entries.length !== (ledger.state(vault.id)?.head.seq ?? -1) + 1) throw error
+      failures.push({ peer: server, error })
     }
-  } finally {
-    database.close()
   }
   const last = entries[head.seq]
   if (!last)
@@ -159,7 +151,7 @@ async function verifyLog(vault: Parts, everServed: Set<PeerId>, signal?: AbortSi
       failures,
     })
   if (last.hash !== toHex(head.hash))
-    throw new ForkError(`the vault's log has forked: a key server has another history up to entry ${head.seq}`)
+    throw new ForkError(vault.id, `has forked: a key server has another history up to entry ${head.seq}`, 0)
   return entries
 }
 
@@ -199,7 +191,7 @@ export async function readHistory(vault: Parts, signal?: AbortSignal): Promise<H
         { signal },
       )
       if (seq >= state.head.seq && !(hash && equalBytes(hash, state.head.hash)))
-        await vault.log.exposeFork(server, state)
+        await vault.log.forks.expose(server, state.head.seq)
       // A server votes for an entry only when it has the one before.
       const signed = entries.findLast(({ signedBy }) => signedBy.includes(server))?.seq ?? 0
       if (seq < signed - 1)

@@ -24,7 +24,8 @@ export function parseUser(text: string): UserId {
 }
 
 export async function listMembers(vault: Parts): Promise<Member[]> {
-  const { owner, members } = await vault.replica.sync()
+  await vault.replica.syncToRead()
+  const { owner, members } = vault.log.state
   return [{ user: owner, role: 'owner' }, ...members]
 }
 

@@ -89,7 +89,15 @@ export const keyMethods = {
   rescue: method(
     'keys',
     'rescue',
-    z.object({ vault: vaultIdSchema, seq: count, epoch: count, publicKey: bytesOf(g2Bytes), proof: signatureSchema }),
+    z.object({
+      vault: vaultIdSchema,
+      seq: count,
+      epoch: count,
+      publicKey: bytesOf(g2Bytes),
+      proof: signatureSchema,
+      /** For a capsule on another branch of a fork, which the server's log does not name. */
+      capsuleId: digest.optional(),
+    }),
     z.object({ share: bytesOf(g1Bytes) }),
   ),
   /** For a member or the auditor: a proof that the server knows its share under `committee`, which entry `seq` has. */

@@ -2,6 +2,7 @@ import { equalBytes, toHex } from '../../crypto/bytes.ts'
 import { DamagedError, UnavailableError } from '../../crypto/errors.ts'
 import type { PeerId } from '../../crypto/ids.ts'
 import { call, type Line } from '../../network/rpc.ts'
+import { maxClockSkewMs } from '../limits.ts'
 import { type Gathered, gather, shortfall } from '../quorum.ts'
 import {
   allowedEntries,
@@ -13,7 +14,7 @@ import {
   maxRoundAt,
   maxRoundStep,
 } from './ballots.ts'
-import { type Entry, entryHash } from './entry.ts'
+import { type Entry, entryHash, entryRecord } from './entry.ts'
 import type { Ledger } from './ledger.ts'
 import { logMethods } from './protocol.ts'
 import { majorityOf, type VaultState } from './state.ts'
@@ -79,7 +80,7 @@ async function prepare(request: BallotRequest) {
       throw new DamagedError('its promise is not valid')
     if (promise.accepted && !entries.has(toHex(promise.accepted.hash))) {
       if (!entry || !equalBytes(entryHash(entry), promise.accepted.hash)) throw new DamagedError('it withheld an entry')
-      if (ledger.state(state.id)?.head.seq !== state.head.seq) return { status: 'moved' as const }
+      if (!ledger.isAt(state)) return { status: 'moved' as const }
       ledger.check(state, entry)
       entries.set(toHex(promise.accepted.hash), entry)
     }
@@ -90,8 +91,15 @@ async function prepare(request: BallotRequest) {
     replies.flatMap(({ value }) => (value.status === 'promised' ? value.promise : []))
   const suffice = (promises: BallotPromise[]) =>
     promises.length >= majorityOf(servers) && allowedEntries(servers, promises).length > 0
-  const gathered = await gather(servers, ask, (some) => suffice(promisesIn(some)) || isOver(state, some, 'promised'))
-  const promises = promisesIn(gathered.replies)
+  // A server whose clock was wrong may hold an entry from the future. Any majority will do, so one without it is sought.
+  const latestMs = Math.max(state.head.timeMs, line.clock.now() + maxClockSkewMs)
+  const timely = (replies: Replies) =>
+    promisesIn(replies).filter(({ accepted }) => {
+      const entry = accepted && entries.get(toHex(accepted.hash))
+      return !entry || entryRecord.peek(entry.signed).timeMs <= latestMs
+    })
+  const gathered = await gather(servers, ask, (some) => suffice(timely(some)) || isOver(state, some, 'promised'))
+  const promises = suffice(timely(gathered.replies)) ? timely(gathered.replies) : promisesIn(gathered.replies)
   if (suffice(promises)) {
     const allowed = allowedEntries(servers, promises)
     return { promises, entry: allowed === 'any' ? request.entry : entries.get(allowed[0] ?? '') }

@@ -117,8 +117,11 @@ export function applyFirstEntry(entry: Entry): Outcome {
   return { body, standing: 'owner', user: device.user, state, changed: new Map() }
 }
 
-/** The one function that validates entries, on clients and on every kind of peer. It changes none of its inputs. */
-export function applyEntry(before: VaultState, lookUp: SegmentLookup, entry: Entry): Outcome {
+/**
+ * The one function that validates entries, on clients and on every kind of peer. It changes none of its inputs. With
+ * `asOfMs` it tells what the entry would do if that were its time.
+ */
+export function applyEntry(before: VaultState, lookUp: SegmentLookup, entry: Entry, asOfMs?: number): Outcome {
   const { body, device } = openEntry(entry)
   const { seq, timeMs, previous, approval } = body
   ensure(seq === before.head.seq + 1 && equalBytes(previous, before.head.hash), 'an entry follows the one before')
@@ -137,7 +140,7 @@ export function applyEntry(before: VaultState, lookUp: SegmentLookup, entry: Ent
   state.removal &&= { ...state.removal }
   const changed = new Map<SegmentId, SegmentState>()
   const segment: SegmentLookup = (id) => changed.get(id) ?? lookUp(id)
-  const draft: Draft = { state, segment, changed, seq, timeMs, standing, device, approved }
+  const draft: Draft = { state, segment, changed, seq, timeMs: asOfMs ?? timeMs, standing, device, approved }
   for (const action of body.actions) act(draft, action)
 
   ensure(body.actions.length > 0 || body.secretHash, 'an entry does something')

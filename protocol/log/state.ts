@@ -11,6 +11,7 @@ import {
 import { bytesOf, count, digest } from '../../crypto/record.ts'
 import { barredNotice, type Device } from '../../network/device.ts'
 import type { Caller } from '../../network/transport.ts'
+import { maxClockSkewMs } from '../limits.ts'
 import {
   committeeSchema,
   delegationSchema,
@@ -132,3 +133,6 @@ export function isUndone({ rescues }: VaultState, seq: number, user: UserId, dev
 
 export const latestEpochNumber = (state: VaultState): number => state.epochs.at(-1)?.capsule.epoch ?? 0
 export const majorityOf = (servers: readonly unknown[]): number => Math.floor(servers.length / 2) + 1
+
+/** Whether wrong clocks have dated the log into the future. Its time then stands still until the day comes. */
+export const isAhead = ({ head }: VaultState, nowMs: number): boolean => head.timeMs > nowMs + maxClockSkewMs

@@ -1,23 +1,29 @@
 import { equalBytes, toHex } from '../../crypto/bytes.ts'
-import { ConflictError, DeniedError, present } from '../../crypto/errors.ts'
+import { ConflictError, DeniedError, kindOf, present } from '../../crypto/errors.ts'
 import type { PeerId, VaultId } from '../../crypto/ids.ts'
 import { randomBelow } from '../../crypto/random.ts'
 import type { Signed, SigningKey } from '../../crypto/signature.ts'
 import { call } from '../../network/rpc.ts'
 import type { Surroundings } from '../../network/surroundings.ts'
-import { sleep } from '../../platform/clock.ts'
+import { sleep, within } from '../../platform/clock.ts'
 import { coalesce, Turns } from '../../platform/turns.ts'
+import { maxKeyServers } from '../limits.ts'
 import { gather, shortfall } from '../quorum.ts'
 import type { Decided } from './ballots.ts'
 import { type Action, approvalClaim, approvalLabel, type Entry, entryHash, entryRecord, secretHash } from './entry.ts'
 import { Follower } from './follower.ts'
+import { ForkError } from './forks.ts'
 import type { Ledger } from './ledger.ts'
 import { runBallot } from './proposer.ts'
 import { logMethods } from './protocol.ts'
-import { majorityOf, type VaultState } from './state.ts'
+import { isAhead, majorityOf, type VaultState } from './state.ts'
+import { witnessesOf, witnessMethods } from './witnesses.ts'
 
 const maxContentionMs = 120_000
 const maxBackoffMs = 1500
+/** How long all the key servers get to learn an entry before its witnesses are told. */
+const witnessAfterMs = 500
+const witnessWithinMs = 2000
 
 /** An entry before it has a place in the log. */
 export interface Proposal {
@@ -27,7 +33,10 @@ export interface Proposal {
   approver?: SigningKey | undefined
 }
 
-/** Called for each slot that is tried, with the vault as it then is. Undefined means that nothing is left to do. */
+/**
+ * Called for each slot that is tried, with the vault as it then is and the time by which delays are to be counted.
+ * Undefined means that nothing is left to do.
+ */
 export type Propose = (state: VaultState, timeMs: number) => Proposal | undefined | Promise<Proposal | undefined>
 
 type Place = Pick<Surroundings, 'transport' | 'directory' | 'clock' | 'random' | 'identity' | 'readOnly'>
@@ -68,13 +77,15 @@ export class VaultLog extends Follower {
     return this.#turns.take('ballot', async () => {
       const giveUpAtMs = this.#place.clock.elapsed() + maxContentionMs
       for (let tries = 0; ; tries++) {
+        if (!this.ledger.state(this.vault) || this.ledger.isRotten(this.vault)) await this.#readAndMend(signal)
         const state = this.state
         // A refusal, or nothing to do, counts only against a log that is known to be current.
         const entry = await this.#draw(state, propose).catch((error: unknown) => {
-          if (tries > 0 && this.state.head.seq === state.head.seq) throw error
+          if (tries > 0 && this.ledger.isAt(state) && !this.ledger.isRotten(this.vault)) throw error
         })
-        if (this.state.head.seq !== state.head.seq && tries > 0) continue
-        if (!entry && tries > 0) return undefined
+        const isSound = !this.ledger.isRotten(this.vault)
+        if (!this.ledger.isAt(state) && isSound && tries > 0) continue
+        if (!entry && isSound && tries > 0) return undefined
         if (entry && (await this.#settle(state, entry, signal))) return state.head.seq + 1
         if (this.#place.clock.elapsed() > giveUpAtMs)
           throw new ConflictError('other writers kept the log busy; try again')
@@ -86,9 +97,10 @@ export class VaultLog extends Follower {
   }
 
   async #draw(state: VaultState, propose: Propose): Promise<Entry | undefined> {
-    const timeMs = Math.max(Math.floor(this.#place.clock.now()), state.head.timeMs)
-    const proposal = await propose(state, timeMs)
-    const entry = proposal && this.#sign(state, timeMs, proposal)
+    const nowMs = Math.floor(this.#place.clock.now())
+    const timeMs = Math.max(nowMs, state.head.timeMs)
+    const proposal = await propose(state, isAhead(state, nowMs) ? nowMs : timeMs)
+    const entry = proposal && this.sign(state, timeMs, proposal)
     if (entry) this.ledger.check(state, entry)
     return entry
   }
@@ -113,7 +125,8 @@ export class VaultLog extends Follower {
     await this.#told
   }
 
-  #sign({ head }: VaultState, timeMs: number, { actions, secret, approver }: Proposal): Entry {
+  /** The entry that would follow a state. */
+  sign({ head }: VaultState, timeMs: number, { actions, secret, approver }: Proposal): Entry {
     const body = {
       seq: head.seq + 1,
       previous: head.hash,
@@ -136,13 +149,24 @@ export class VaultLog extends Follower {
     const { author, proposer } = state.head
     const ownsFirstBallot = entry !== undefined && proposer === this.#proposer && author === this.#place.transport.self
     let round = this.#last.seq === seq ? this.#last.round + 1 : ownsFirstBallot ? 0 : 1
-    for (let losses = 1; this.state.head.seq < seq; losses++) {
+    for (let losses = 1; this.ledger.isAt(state); losses++) {
       this.#last = { seq, round }
       const ballot = { round, proposer: this.#proposer }
-      const result = await runBallot({ line: this.#place, ledger: this.ledger, state, ballot, entry, signal })
+      const request = { line: this.#place, ledger: this.ledger, state, ballot, entry, signal }
+      const result = await runBallot(request).catch(async (error: unknown) => {
+        // Key servers that are on another branch refuse an entry by the rules of theirs.
+        if (kindOf(error) === 'denied' || kindOf(error) === 'invalid')
+          await this.read(this.hints, signal).catch((cause: unknown) => {
+            if (cause instanceof ForkError) throw cause
+          })
+        if (this.ledger.has(this.vault, state.head)) throw error
+        return { status: 'free' } as const
+      })
       if (result.status === 'free') return false
       if (result.status === 'decided') {
-        this.#announce(state, result.decided)
+        // A ruling that came during the ballot has set aside the branch that this entry is on.
+        if (!this.ledger.has(this.vault, state.head)) return false
+        this.announce(state, result.decided)
         return entry !== undefined && equalBytes(entryHash(result.decided.entry), entryHash(entry))
       }
       if (clock.elapsed() > giveUpAtMs) throw new ConflictError('other writers kept the log busy; try again')
@@ -151,24 +175,51 @@ export class VaultLog extends Follower {
       round = result.nextRound
     }
     // Another proposer may have finished our entry for us.
-    return entry !== undefined && equalBytes(present(this.ledger.hashAt(this.vault, seq)), entryHash(entry))
+    return entry !== undefined && this.ledger.has(this.vault, { seq, hash: entryHash(entry) })
   }
 
-  #announce(before: VaultState, decided: Decided): void {
+  /** Appends an entry that this host has got decided, and tells the key servers of before and after it. */
+  announce(before: VaultState, decided: Decided): void {
     this.ledger.append(this.vault, [decided])
-    const servers = [...new Set([...before.committee.servers, ...this.state.committee.servers])]
-    this.#told = this.#tell(servers, before.head.seq + 1, majorityOf(servers), decided)
+    const { state } = this
+    const seq = before.head.seq + 1
+    const servers = [...new Set([...before.committee.servers, ...state.committee.servers])]
+    const learning = servers.map((server) => this.#teach(server, seq, decided))
+    const majority = gather(
+      servers,
+      (_, i) => present(learning[i]),
+      (some) => some.length >= majorityOf(servers),
+    )
+    const all = within(this.#place.clock, witnessAfterMs, undefined, () => Promise.all(learning))
+    this.#told = Promise.all([
+      majority,
+      all.catch(() => majority.then(({ replies }) => this.#callWitnesses(state, seq, replies))),
+    ])
   }
 
-  #tell(servers: readonly PeerId[], seq: number, enough: number, decided = this.ledger.entryAt(this.vault, seq)) {
-    const learn = async (server: PeerId) => {
-      if (!decided?.decision) return
-      const request = { vault: this.vault, seq, decision: decided.decision }
-      if ((await call(this.#place, server, logMethods.learn, request)).seq >= seq) return
-      const known = await call(this.#place, server, logMethods.learn, { ...request, entry: decided.entry })
-      if (known.seq < seq) throw new ConflictError('it lacks earlier entries')
-    }
-    return gather(servers, learn, (some) => some.length >= enough)
+  /** An entry that only some key servers have would be forgotten if one of those came back from a backup. */
+  async #callWitnesses(state: VaultState, seq: number, knowing: readonly { peer: PeerId }[]): Promise<void> {
+    const request = { vault: this.vault, seq, servers: knowing.map(({ peer }) => peer).slice(0, maxKeyServers) }
+    const witnesses = knowing.length > 0 ? witnessesOf(state) : []
+    const tell = (peer: PeerId) => call(this.#place, peer, witnessMethods.tell, request, { timeoutMs: witnessWithinMs })
+    await gather(witnesses, tell, (some) => some.length > witnesses.length - state.committee.commitments.length)
+  }
+
+  async #teach(server: PeerId, seq: number, decided: Decided | undefined): Promise<void> {
+    if (!decided?.decision) return
+    const request = { vault: this.vault, seq, decision: decided.decision }
+    if ((await call(this.#place, server, logMethods.learn, request)).seq >= seq) return
+    const known = await call(this.#place, server, logMethods.learn, { ...request, entry: decided.entry })
+    if (known.seq < seq) throw new ConflictError('it lacks earlier entries')
+  }
+
+  #tell(servers: readonly PeerId[], seq: number, enough: number) {
+    const decided = this.ledger.entryAt(this.vault, seq)
+    return gather(
+      servers,
+      (server) => this.#teach(server, seq, decided),
+      (some) => some.length >= enough,
+    )
   }
 
   /** Reads, and passes the last entry to the servers that lack it: this host may be the only one to know of it. */

@@ -1,7 +1,6 @@
 import assert from 'node:assert/strict'
 import { after, before, test } from 'node:test'
 import { seededRandom } from '../../crypto/random.ts'
-import { settleVault } from '../../owner-client/open-vault.ts'
 import { meter, same } from '../support/bytes.ts'
 import { LocalNetwork } from '../support/local-network.ts'
 
@@ -16,7 +15,7 @@ before(async () => {
   const { content } = await vault.put('shared', shared)
   await vault.reshare({ replace: vault.info.keyServers })
   for (let i = 0; i < 260; i++) await (i % 7 === 6 ? vault.delete(`f${i % 20}`) : vault.link(`f${i % 20}`, content))
-  await settleVault(vault.open)
+  await vault.settle()
 })
 after(() => network[Symbol.asyncDispose]())
 

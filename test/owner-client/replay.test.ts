@@ -5,10 +5,11 @@ import { encode } from 'cborg'
 import { encrypt } from '../../crypto/cipher.ts'
 import { userIdOf } from '../../crypto/ids.ts'
 import { seededRandom } from '../../crypto/random.ts'
-import { openIndex, scratchDisk } from '../../owner-client/device/index-database.ts'
+import { openIndex } from '../../owner-client/device/index-database.ts'
 import { Catalog } from '../../owner-client/parts/catalog/catalog.ts'
 import { chunkHashBytes, sealChanges } from '../../owner-client/parts/catalog/changes.ts'
 import { noteEntry, replay } from '../../owner-client/parts/catalog/replay.ts'
+import { scratchDisk } from '../../platform/disk.ts'
 
 const random = seededRandom('replay')
 const key = random(32)

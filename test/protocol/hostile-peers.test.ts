@@ -1,6 +1,5 @@
 import assert from 'node:assert/strict'
-import { readdirSync, readFileSync } from 'node:fs'
-import { join } from 'node:path'
+import { readFileSync } from 'node:fs'
 import { after, before, test } from 'node:test'
 import { call } from '../../network/rpc.ts'
 import { codewordMethods, keyMethods } from '../../protocol/keys/protocol.ts'
@@ -10,6 +9,7 @@ import { addressOf } from '../../protocol/log/protocol.ts'
 import { pieceMethods } from '../../protocol/pieces/protocol.ts'
 import { same } from '../support/bytes.ts'
 import { LocalNetwork } from '../support/local-network.ts'
+import { filesIn } from '../support/peer-disks.ts'
 
 const dealt = new Map()
 let network, owner, vault, file
@@ -87,8 +87,7 @@ test('a certificate for any role gets no share, codeword or piece of a vault who
 test("a key server's disk holds its share only encrypted", () => {
   assert.equal(dealt.size, 3)
   for (const [server, share] of dealt) {
-    const { dir } = network.peer(server)
-    const disk = Buffer.concat(readdirSync(dir).map((name) => readFileSync(join(dir, name))))
+    const disk = Buffer.concat(filesIn(network.peer(server)).map((file) => readFileSync(file)))
     assert.ok(disk.includes(vault.open.log.state.committee.commitments[0]), "the share's row is in these files")
     assert.ok(!disk.includes(share))
   }

@@ -7,7 +7,7 @@ import * as library from '../../owner-client/index.ts'
 import { Vault } from '../../owner-client/vault.ts'
 import { pin } from './pins.ts'
 
-const internal = ['constructor', 'byId']
+const internal = ['constructor', 'byId', 'settle']
 
 test('the library keeps every export and method that was released', () => {
   const members = (type) =>

@@ -29,6 +29,8 @@ export class LocalNetwork {
   /** Added to everyone's time of day. */
   aheadMs = 0
   clock = { ...systemClock, now: () => Date.now() + this.aheadMs, elapsed: () => performance.now() + this.aheadMs }
+  /** Added to one host's time of day, by its ID. */
+  skewsMs = new Map()
   #clients = []
   #interceptors = new Set()
   #providers = new Map()
@@ -67,6 +69,7 @@ export class LocalNetwork {
       ...this.surroundings({ kind: 'peer', id, roles, encryptionKey }, identity, dir, peer.handlers),
       diskKey,
       capacityBytes,
+      counter: peer.counter,
       journal: { info: note, warn: note, count() {}, gauge() {} },
       announce: (freeBytes) => Object.assign(peer, { freeBytes }),
     }
@@ -81,12 +84,17 @@ export class LocalNetwork {
     }
   }
 
-  /** A new user's device, or with `rootKey` another device. With `like`, the same device on an empty disk. */
-  client({ like = undefined, rootKey = like?.rootKey ?? newKey(), generation = 0, quotaBytes = undefined } = {}) {
+  /** A new user's device, or with `rootKey` another device. With `like`, the same device, on an empty disk or in `home`. */
+  client({
+    like = undefined,
+    rootKey = like?.rootKey ?? newKey(),
+    generation = 0,
+    quotaBytes = undefined,
+    home = mkdtempSync(join(this.folder, 'home-')),
+  } = {}) {
     const identity = like?.session.identity ?? newKey()
     const certificate = like?.session.certificate ?? certifyDevice(rootKey, identity, generation)
     const device = openDeviceCertificate(certificate)
-    const home = mkdtempSync(join(this.folder, 'home-'))
     const place = this.surroundings({ kind: 'client', id: device.device, device, quotaBytes }, identity, home)
     const warnings = []
     const link = { allowsSoftwareTpms: () => true, stop: async () => {} }
@@ -140,7 +148,7 @@ export class LocalNetwork {
     const providers = (topic) => this.#providers.get(topic) ?? this.#providers.set(topic, new Set()).get(topic)
     return {
       identity,
-      clock: this.clock,
+      clock: { ...this.clock, now: () => this.clock.now() + (this.skewsMs.get(caller.id) ?? 0) },
       random: systemRandom,
       disk: systemDisk(folder),
       timings: () => this.timings,

@@ -45,8 +45,8 @@ export function fillableDisks(network) {
   return { fill: set('add'), empty: set('delete') }
 }
 
-/** The files in a peer's `pieces` or `codewords`. */
-export function filesIn({ dir }, folder) {
+/** The files in a peer's folder, or in its `pieces` or `codewords`. */
+export function filesIn({ dir }, folder = '') {
   if (!existsSync(join(dir, folder))) return []
   return readdirSync(join(dir, folder), { recursive: true, withFileTypes: true })
     .filter((entry) => entry.isFile())
@@ -58,13 +58,13 @@ export function filesIn({ dir }, folder) {
 export async function backUp(network, name, only = '') {
   const { dir } = network.peer(name)
   const copy = network.scratch()
-  const replace = async (from, to) => {
+  const replace = async (from, to, start) => {
     await network.stop(name)
     const chosen = (folder) => readdirSync(folder).filter((file) => file.startsWith(only))
     for (const file of chosen(to)) rmSync(join(to, file), { recursive: true })
     for (const file of chosen(from)) cpSync(join(from, file), join(to, file), { recursive: true })
-    await network.start(name)
+    if (start) await network.start(name)
   }
-  await replace(dir, copy)
-  return () => replace(copy, dir)
+  await replace(dir, copy, true)
+  return ({ start = true } = {}) => replace(copy, dir, start)
 }

@@ -9,6 +9,7 @@ import { extentSchema, maxExtentsPerFile } from '../content.ts'
 import { flawInPath, isVaultName } from '../paths.ts'
 
 export const chunkHashBytes = 20
+export const originBytes = 12
 export const maxMetadataBytes = 16 * 1024
 export const maxDateMs = 8.64e15
 const maxLinkBytes = 4096
@@ -32,6 +33,8 @@ export const fileSchema = z.object({
   /** Where a symbolic link points, as the bytes that the system gave. */
   target: bytesUpTo(maxLinkBytes).optional(),
   metadata: metadataSchema.optional(),
+  /** On a version that a mend brought over from another branch of the log, a mark of the one that it was there. */
+  origin: bytesOf(originBytes).optional(),
 })
 export type StoredFile = z.infer<typeof fileSchema>
 
@@ -48,7 +51,7 @@ const chunkListSchema = z.object({
 export type ChunkList = z.infer<typeof chunkListSchema>
 
 /** Ranges of the segment `from`, each with the place that now holds the same bytes. */
-const relocationSchema = z.object({
+export const relocationSchema = z.object({
   from: segmentIdSchema,
   ranges: z.array(z.object({ offset: count, to: extentSchema })),
 })

@@ -33,7 +33,9 @@ function* walk(catalog: Catalog, sql: string, options: ListOptions): Generator<V
   const within = after ? commonPrefixOf(after, options) : undefined
   let from = later(utf8(prefix), within ? pastAll(within) : after ? justPast(after) : utf8(''))
   for (;;) {
-    const rows = catalog.database.all<VersionRow>(sql, catalog.number, from, pastAll(prefix), pageRows)
+    const values = [catalog.number, from, pastAll(prefix), pageRows]
+    const rows =
+      sql === currentRows ? catalog.versionRows(sql, ...values) : catalog.database.all<VersionRow>(sql, ...values)
     for (const row of rows) {
       if (Buffer.compare(row.path, from) < 0) continue
       const path = asBuffer(row.path).toString()
@@ -67,18 +69,19 @@ export function* listFiles(catalog: Catalog, options: ListOptions): Generator<Fi
 export function* historyOf(catalog: Catalog, path: string, before = Number.MAX_SAFE_INTEGER): Generator<Version> {
   const sql = 'SELECT * FROM versions WHERE catalog = ? AND path = ? AND version < ? ORDER BY version DESC LIMIT ?'
   for (let bound = before; ; ) {
-    const rows = catalog.database.all<VersionRow>(sql, catalog.number, utf8(path), bound, pageRows)
+    const rows = catalog.versionRows(sql, catalog.number, utf8(path), bound, pageRows)
     yield* rows.map(versionOf)
     if (rows.length < pageRows) return
     bound = present(rows.at(-1)).version
   }
 }
 
+const distinctPaths =
+  'SELECT DISTINCT path, 0 AS id FROM versions WHERE catalog = ? AND path >= ? AND path < ? ORDER BY path LIMIT ?'
+
 /** The history of every path, current or deleted, but not that of folders. */
 export function* listVersions(catalog: Catalog, options: ListOptions): Generator<Version | CommonPrefix> {
-  const paths =
-    'SELECT DISTINCT path, 0 AS id FROM versions WHERE catalog = ? AND path >= ? AND path < ? ORDER BY path LIMIT ?'
-  for (const row of walk(catalog, paths, options)) {
+  for (const row of walk(catalog, distinctPaths, options)) {
     if (!('id' in row)) yield row
     else {
       const history = [...historyOf(catalog, asBuffer(row.path).toString())]
@@ -92,4 +95,9 @@ export function pathsAfter(catalog: Catalog, after: string, limit: number): stri
   const sql = `SELECT CAST(path AS TEXT) AS name FROM versions INDEXED BY current_versions
     WHERE catalog = ? AND path > CAST(? AS BLOB) AND ended_ms IS NULL ORDER BY path LIMIT ?`
   return catalog.database.all<{ name: string }>(sql, catalog.number, after, limit).map(({ name }) => name)
+}
+
+/** Every path that has a version, folders' too. */
+export function* pathsWithHistory(catalog: Catalog): Generator<string> {
+  for (const row of walk(catalog, distinctPaths, {})) if ('id' in row) yield asBuffer(row.path).toString()
 }

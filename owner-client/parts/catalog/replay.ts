@@ -3,21 +3,23 @@ import { messageOf, present } from '../../../crypto/errors.ts'
 import {
   type PeerId,
   peerIdSchema,
-  type SegmentId,
   segmentIdSchema,
   type UserId,
   userIdSchema,
+  type VaultId,
 } from '../../../crypto/ids.ts'
 import { bytesUpTo, count, decodeRecord, encodeRecord } from '../../../crypto/record.ts'
 import type { Database } from '../../../platform/database.ts'
+import { rowSum } from '../../../platform/row-sum.ts'
 import { maxEntryBytes, maxFileBytes, maxSegmentBytes } from '../../../protocol/limits.ts'
 import type { Entry } from '../../../protocol/log/entry.ts'
 import type { Outcome } from '../../../protocol/log/rules.ts'
 import { keepMsAt, latestEpochNumber } from '../../../protocol/log/state.ts'
-import { type Content, type Extent, joinContent, sizeOf } from '../content.ts'
+import { type Content, sizeOf } from '../content.ts'
 import { rescueAdvice } from '../rescue-advice.ts'
-import { Catalog, versionOf } from './catalog.ts'
-import { type Changes, type ChunkList, chunkHashBytes, openChanges, type Relocation } from './changes.ts'
+import { Catalog } from './catalog.ts'
+import { type Changes, type ChunkList, chunkHashBytes, openChanges } from './changes.ts'
+import { applyRelocations } from './relocations.ts'
 
 /** An entry's encrypted part, with what its public part said. It waits in the index until its key is at hand. */
 const unreadSchema = z.object({
@@ -34,17 +36,27 @@ const unreadSchema = z.object({
 })
 type Unread = z.infer<typeof unreadSchema>
 
-/** The first entry has no encrypted part. A row in its place says that a rescue has outdated the catalog. */
-export const rescueMarkSeq = 0
+/** The first entry has no encrypted part. A row in its place says that a rescue, or rot, has outdated the catalog. */
+export const outdatedMarkSeq = 0
+
+function keepUnread(database: Database, vault: VaultId, seq: number, entry: Uint8Array): void {
+  database.run('INSERT OR REPLACE INTO unread VALUES (?, ?, ?, ?)', vault, seq, entry, rowSum(vault, seq, entry))
+}
+
+export const markOutdated = (database: Database, vault: VaultId) =>
+  keepUnread(database, vault, outdatedMarkSeq, Uint8Array.of(0))
+
+export const isOutdated = ({ database, vault }: Catalog): boolean =>
+  database.get('SELECT 1 FROM unread WHERE vault = ? AND seq = ?', vault, outdatedMarkSeq) !== undefined
 
 /** Notes what an entry means for the catalog, inside the transaction that appends it to the ledger. */
 export function noteEntry(database: Database, { body, state, standing, user, changed }: Outcome, entry: Entry): void {
   const catalog = new Catalog(database, state.id)
-  for (const segment of changed.values()) if (segment.status === 'gone') catalog.forgetChunksIn(segment.id)
+  // An entry that still waits may move these chunks. Then `replay` forgets what is left of them.
+  if (!database.get('SELECT 1 FROM unread WHERE vault = ?', state.id))
+    for (const segment of changed.values()) if (segment.status === 'gone') catalog.forgetChunksIn(segment.id)
   if (state.removal?.purged) catalog.clear()
-  if (body.actions.some(({ type }) => type === 'rescue')) {
-    database.run("INSERT OR REPLACE INTO unread VALUES (?, ?, x'')", state.id, rescueMarkSeq)
-  }
+  if (body.actions.some(({ type }) => type === 'rescue')) markOutdated(database, state.id)
   if (!entry.secret || !user) return
   const { seq, timeMs, actions } = body
   const unread: Unread = {
@@ -61,7 +73,7 @@ export function noteEntry(database: Database, { body, state, standing, user, cha
     ),
     secret: entry.secret,
   }
-  database.run('INSERT OR REPLACE INTO unread VALUES (?, ?, ?)', state.id, seq, encodeRecord(unread))
+  keepUnread(database, state.id, seq, encodeRecord(unread))
 }
 
 export interface Replay {
@@ -78,8 +90,8 @@ export interface Replay {
 export async function replay({ catalog, keyOf, isUndone, startOver, warn }: Replay): Promise<void> {
   const { database, vault } = catalog
   const next = () =>
-    database.get<{ seq: number; entry: Uint8Array }>(
-      'SELECT seq, entry FROM unread WHERE vault = ? ORDER BY seq LIMIT 1',
+    database.get<{ seq: number; entry: Uint8Array; sum: number }>(
+      'SELECT * FROM unread WHERE vault = ? ORDER BY seq LIMIT 1',
       vault,
     )
   const finish = (unread: Unread, changes: Changes) =>
@@ -89,10 +101,11 @@ export async function replay({ catalog, keyOf, isUndone, startOver, warn }: Repl
       database.run('DELETE FROM unread WHERE vault = ? AND seq = ?', vault, unread.seq)
       if (!isUndone(unread.seq, unread.author, unread.device)) apply(catalog, unread, changes)
     })
-  for (;;) {
+  for (let hasPruned = false; ; ) {
     const row = next()
-    if (!row) return
-    if (row.seq === rescueMarkSeq) {
+    if (!row) return hasPruned ? catalog.forgetReleasedChunks() : undefined
+    if (row.sum !== rowSum(vault, row.seq, row.entry)) markOutdated(database, vault)
+    if (isOutdated(catalog)) {
       await startOver()
       continue
     }
@@ -112,6 +125,7 @@ export async function replay({ catalog, keyOf, isUndone, startOver, warn }: Repl
       warn(`entry ${unread.seq} by ${unread.author} is unreadable, and is skipped: ${reason}${advice}`)
     }
     finish(unread, changes)
+    hasPruned ||= unread.byOwner && Boolean(changes.expire || changes.relocations)
   }
 }
 
@@ -127,11 +141,12 @@ function apply(catalog: Catalog, unread: Unread, changes: Changes): void {
     if (!file || isSound(file.content)) catalog.supersede({ path, version: seq, storedMs: timeMs, author, file })
   }
   if (!unread.byOwner) return
-  if (changes.profile) catalog.profile = { ...catalog.profile, ...changes.profile }
+  if (changes.profile) catalog.updateProfile(changes.profile)
   if (changes.expire) catalog.forgetEndedBy(timeMs - unread.keepMs)
-  relocate(
+  applyRelocations(
     catalog,
     (changes.relocations ?? []).filter(({ ranges }) => isSound(ranges.map(({ to }) => to))),
+    timeMs,
   )
 }
 
@@ -149,45 +164,5 @@ function addChunks(catalog: Catalog, { segment, lengths, hashes }: ChunkList, { 
       author,
     })
     offset += length
-  }
-}
-
-/** Where an extent's bytes lie after a relocation, or undefined if it does not cover them all. Ranges are in order. */
-function relocated({ ranges }: Relocation, { offset, length }: Extent): Extent[] | undefined {
-  let low = 0
-  for (let high = ranges.length; high - low > 1; ) {
-    const middle = (low + high) >> 1
-    if (present(ranges[middle]).offset <= offset) low = middle
-    else high = middle
-  }
-  const extents: Extent[] = []
-  for (let at = offset; at < offset + length; low++) {
-    const range = ranges[low]
-    const skip = at - (range?.offset ?? 0)
-    if (!range || skip < 0 || skip >= range.to.length) return undefined
-    const taken = Math.min(range.to.length - skip, offset + length - at)
-    extents.push({ segment: range.to.segment, offset: range.to.offset + skip, length: taken })
-    at += taken
-  }
-  return extents
-}
-
-function relocate(catalog: Catalog, relocations: readonly Relocation[]): void {
-  const bySegment = new Map<SegmentId, Relocation>(relocations.map((relocation) => [relocation.from, relocation]))
-  const moved = (extent: Extent) => {
-    const relocation = bySegment.get(extent.segment)
-    return (relocation && relocated(relocation, extent)) ?? [extent]
-  }
-  const rows = new Map(relocations.flatMap(({ from }) => catalog.usersOf(from).map((row) => [row.id, row] as const)))
-  for (const row of rows.values()) {
-    const file = present(versionOf(row).file)
-    catalog.rewrite(row, { ...file, content: joinContent(file.content.map(moved)) })
-  }
-  for (const relocation of relocations) {
-    for (const chunk of catalog.chunksIn(relocation.from)) {
-      const [extent, ...rest] = joinContent([relocated(relocation, chunk) ?? []])
-      if (extent && rest.length === 0) catalog.addChunk({ ...chunk, ...extent })
-    }
-    catalog.forgetChunksIn(relocation.from)
   }
 }

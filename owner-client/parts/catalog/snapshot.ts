@@ -65,10 +65,16 @@ function* paged<T>(items: Iterable<T>, bytesOfItem: (item: T) => number): Genera
   if (page.length > 0) yield page
 }
 
-function* versionRows({ database, number }: Catalog): Generator<VersionRow> {
+function* versionRows(catalog: Catalog): Generator<VersionRow> {
   const sql = 'SELECT * FROM versions WHERE catalog = ? AND (path, version) > (?, ?) ORDER BY path, version LIMIT ?'
   for (let last: VersionRow | undefined; ; ) {
-    const rows = database.all<VersionRow>(sql, number, last?.path ?? new Uint8Array(0), last?.version ?? 0, pageItems)
+    const rows = catalog.versionRows(
+      sql,
+      catalog.number,
+      last?.path ?? new Uint8Array(0),
+      last?.version ?? 0,
+      pageItems,
+    )
     yield* rows
     last = rows.at(-1)
     if (rows.length < pageItems) return
@@ -124,7 +130,7 @@ function adoptPages(ledger: Ledger, catalog: Catalog, snapshot: Uint8Array): boo
         for (const [offset, length, hash] of list) catalog.addChunk({ segment, author, offset, length, hash })
       }
     }
-    catalog.profile = profile
+    catalog.updateProfile(profile)
   }
   return ledger.adopt(state, placements(), last)
 }

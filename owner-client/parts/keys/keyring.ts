@@ -3,6 +3,7 @@ import { equalBytes } from '../../../crypto/bytes.ts'
 import { decrypt, encrypt } from '../../../crypto/cipher.ts'
 import { DamagedError, StrewError } from '../../../crypto/errors.ts'
 import { deriveKey } from '../../../crypto/hash.ts'
+import type { PeerId } from '../../../crypto/ids.ts'
 import type { Random } from '../../../crypto/random.ts'
 import { bytesOf, count, decodeRecord, encodeRecord } from '../../../crypto/record.ts'
 import { Turns } from '../../../platform/turns.ts'
@@ -29,8 +30,12 @@ export function unwrapKeys(key: Uint8Array, wrapped: Uint8Array): EarlierKeys {
   }
 }
 
+/** By key check, so that a key made for an entry that lost its slot is never taken for the winner's. */
+export type KnownKeys = Map<string, Uint8Array>
+
 export interface KeyringParts {
-  log: Pick<VaultLog, 'state' | 'read' | 'hints'>
+  keys?: KnownKeys
+  log: Pick<VaultLog, 'state' | 'hints'> & { read(hints: readonly PeerId[]): Promise<unknown> }
   /** Has the key servers open an epoch's capsule. Undefined for one that never opens. */
   openEpoch(state: VaultState, epoch: Epoch): Promise<Uint8Array | undefined>
 }
@@ -39,17 +44,18 @@ export interface KeyringParts {
 export class Keyring {
   readonly #log: KeyringParts['log']
   readonly #openEpoch: KeyringParts['openEpoch']
-  /** By key check, so that a key made for an entry that lost its slot is never taken for the winner's. */
-  readonly #keys = new Map<string, Uint8Array>()
+  readonly #keys: KnownKeys
   /** The epochs before the present threshold key. The owner wrapped their keys when dealing it. */
   readonly #inherited = new Map<number, Uint8Array>()
-  /** The last rescue when `#inherited` was filled. What a thief wrapped before it may be junk. */
-  #rescueSeq: number | undefined
-  readonly #unwrapped = new Set<number>()
-  readonly #neverOpen = new Set<number>()
+  /** The key check of the epoch that `#inherited` came from. After a rescue or a mend, what that wrapped may be wrong. */
+  #inheritedFrom: string | undefined
+  /** Both by key check, since after a mend an epoch's number may stand for another. */
+  readonly #unwrapped = new Set<string>()
+  readonly #neverOpen = new Set<string>()
   readonly #turns = new Turns<'open'>()
 
-  constructor({ log, openEpoch }: KeyringParts) {
+  constructor({ log, openEpoch, keys = new Map() }: KeyringParts) {
+    this.#keys = keys
     this.#log = log
     this.#openEpoch = openEpoch
   }
@@ -94,13 +100,13 @@ export class Keyring {
     const own = state.epochs.find(({ capsule }) => capsule.epoch >= number)
     for (const epoch of [state.epochs.at(-1), own]) {
       if (!epoch || this.#known(state, number)) break
-      if (epoch.abandoned || this.#keyOf(epoch) || this.#neverOpen.has(epoch.capsule.epoch)) continue
+      if (epoch.abandoned || this.#keyOf(epoch) || this.#neverOpen.has(epoch.keyCheck.join())) continue
       const key = await this.#openEpoch(state, epoch).catch((error: unknown) => {
         if (epoch === own || !(error instanceof StrewError)) throw error
         return null
       })
       if (key && equalBytes(keyCheckOf(key), epoch.keyCheck)) this.add(key)
-      else if (key !== null) this.#neverOpen.add(epoch.capsule.epoch)
+      else if (key !== null) this.#neverOpen.add(epoch.keyCheck.join())
     }
     return this.#known(state, number)
   }
@@ -109,9 +115,9 @@ export class Keyring {
     return this.#keys.get(epoch.keyCheck.join())
   }
 
-  #known({ epochs, rescues }: VaultState, number: number): Uint8Array | undefined {
-    if (this.#rescueSeq !== rescues.at(-1)?.seq) {
-      this.#rescueSeq = rescues.at(-1)?.seq
+  #known({ epochs }: VaultState, number: number): Uint8Array | undefined {
+    if (this.#inheritedFrom !== epochs[0]?.keyCheck.join()) {
+      this.#inheritedFrom = epochs[0]?.keyCheck.join()
       this.#inherited.clear()
       this.#unwrapped.clear()
     }
@@ -126,8 +132,8 @@ export class Keyring {
 
   #unwrap(epoch: Epoch, byOwner: boolean): void {
     const key = this.#keyOf(epoch)
-    if (!key || this.#unwrapped.has(epoch.capsule.epoch)) return
-    this.#unwrapped.add(epoch.capsule.epoch)
+    if (!key || this.#unwrapped.has(epoch.keyCheck.join())) return
+    this.#unwrapped.add(epoch.keyCheck.join())
     for (const earlier of unwrapKeys(key, epoch.earlierKeys)) {
       if (byOwner) this.#inherited.set(earlier.epoch, earlier.key)
       else this.add(earlier.key)

@@ -1,12 +1,13 @@
 import type { KeyObject } from 'node:crypto'
 import { pipe } from 'it-pipe'
-import { free } from '../../../crypto/bytes.ts'
+import { free, totalLength } from '../../../crypto/bytes.ts'
 import { decryptBlock } from '../../../crypto/cipher.ts'
-import { DamagedError, kindOf, NotFoundError, present } from '../../../crypto/errors.ts'
+import { DamagedError, kindOf, NotFoundError, present, StrewError } from '../../../crypto/errors.ts'
 import type { SegmentId } from '../../../crypto/ids.ts'
 import { type Shape, segmentKey, shapeOf } from '../../../crypto/segment.ts'
 import type { Pace } from '../../../network/pace.ts'
 import type { Line } from '../../../network/rpc.ts'
+import { RottenRowError } from '../../../platform/row-sum.ts'
 import { prefetch } from '../../../platform/turns.ts'
 import type { Holder, Segment } from '../../../protocol/log/entry.ts'
 import { addressOf } from '../../../protocol/log/protocol.ts'
@@ -14,7 +15,10 @@ import type { Placement } from '../../../protocol/log/state.ts'
 import type { VaultLog } from '../../../protocol/log/vault-log.ts'
 import { Collector } from '../../../protocol/pieces/collector.ts'
 import { stripesPerWindow } from '../../../protocol/pieces/protocol.ts'
+import type { Catalog } from '../catalog/catalog.ts'
+import { followMoves } from '../catalog/relocations.ts'
 import type { Extent } from '../content.ts'
+import { type Content, segmentsOf, sliceContent } from '../content.ts'
 import type { Keyring } from '../keys/keyring.ts'
 import type { Lookout } from '../lookout.ts'
 import type { Naming, Warn } from '../naming.ts'
@@ -39,11 +43,14 @@ interface Span {
 
 export interface DownloaderParts {
   session: Line & { readPace: Pace }
-  log: Pick<VaultLog, 'vault' | 'state' | 'placement' | 'sync'>
+  log: Pick<VaultLog, 'vault' | 'state' | 'ledger' | 'placement'> & { sync(): Promise<unknown> }
+  catalog: Pick<Catalog, 'movesOf'>
   keyring: Pick<Keyring, 'key'>
   naming: Naming
   warn: Warn
   lookout: Pick<Lookout, 'notePiece'>
+  /** Brings the ledger and the catalog up to date. */
+  catchUp(): Promise<void>
 }
 
 /** Reads a vault's content from the storage peers. */
@@ -55,17 +62,43 @@ export class Downloader {
   }
 
   /**
-   * The bytes of the extents, in order, as a few MiB of slices at a time. No slice spans two extents.
+   * The bytes of the extents, in order, as a few MiB of slices at a time. No slice spans two extents. Where a repack
+   * frees a segment under the read, it goes on from the place that now has the same bytes.
+   */
+  async *read(extents: Iterable<Extent>, signal?: AbortSignal): AsyncGenerator<Uint8Array[]> {
+    const { log, catalog, catchUp } = this.#parts
+    for (let left: Content = [...extents]; ; ) {
+      let doneBytes = 0
+      try {
+        for await (const slices of this.readFrom((id) => this.locate(id), left, signal)) {
+          doneBytes += totalLength(slices)
+          yield slices
+        }
+        return
+      } catch (error) {
+        if (signal?.aborted || !(error instanceof StrewError) || error.kind === 'denied') throw error
+        const isGone = (id: SegmentId) => !log.placement(id)
+        // The collector has just read the log, unless the segment was known to be gone before it began.
+        if (!(error instanceof RottenRowError) && !segmentsOf(left).some(isGone)) throw error
+        await catchUp().catch(() => Promise.reject(error))
+        left = followMoves(catalog, sliceContent(left, doneBytes), isGone)
+        if (segmentsOf(left).some(isGone) || log.ledger.isRotten(log.vault)) throw error
+      }
+    }
+  }
+
+  /**
+   * Reads extents from the holders that `locate` names.
    *
    * 1. The extents are gathered into spans of blocks that lie close together.
    * 2. Each span is fetched ahead of its turn, and checked against the writer's hashes. Where a holder fails, lags or
    *    lies, the collector draws more pieces and decodes.
    * 3. The blocks are decrypted, and the ranges that were asked for are cut from them.
    */
-  async *read(
+  async *readFrom(
+    locate: (id: SegmentId) => Located,
     extents: Iterable<Extent>,
     signal?: AbortSignal,
-    locate = (id: SegmentId): Located => this.locate(id),
   ): AsyncGenerator<Uint8Array[]> {
     const left = new AbortController()
     const download = new Download(this.#parts, locate, signal ? AbortSignal.any([signal, left.signal]) : left.signal)
@@ -83,13 +116,16 @@ export class Downloader {
   /** The plaintext of a segment that is on its holders but not in the log. */
   readUnlogged(segment: Segment, holders: readonly Holder[], signal: AbortSignal): Promise<Buffer> {
     const whole = { segment: segment.id, offset: 0, length: segment.size }
-    return concatenated(this.read([whole], signal, () => ({ ...segment, holders })))
+    return concatenated(this.readFrom(() => ({ ...segment, holders }), [whole], signal))
   }
 
   locate(segment: SegmentId): Placement {
     const placement = this.#parts.log.placement(segment)
-    if (!placement) throw new NotFoundError(`segment ${segment} was pruned`)
-    return placement
+    if (placement) return placement
+    const { ledger, vault } = this.#parts.log
+    // The log keeps a segment that is gone under its ID, so one that it has never heard of may be a rotten row.
+    if (!ledger.segment(vault, segment)) ledger.scrub()
+    throw ledger.isRotten(vault) ? ledger.foundRot(vault) : new NotFoundError(`segment ${segment} was pruned`)
   }
 }
 

@@ -99,6 +99,11 @@ async function getFolder(vault: Parts, prefix: string, root: string, options: Ge
     return true
   }
   const folderTimes: [string, number][] = []
+  const { fork } = vault.replica
+  if (fork && everythingUnder(vault.catalog, prefix).some(({ version }) => version > fork.sharedSeq)) {
+    const reason = 'it was written as this device last saw it, with versions that another branch of the log lacks'
+    report.problems.push({ path: prefix || '/', reason, damaged: true })
+  }
   const everything = everythingUnder(vault.catalog, prefix)
   for (let more = true; more; ) {
     let run: FileVersion[] = []
@@ -168,14 +173,14 @@ async function getFile(
 
 /** Writes a file to `to`, or into it if it is a folder, or a folder's contents into `to`. */
 export async function getLocal(vault: Parts, path: string, to: string, options: GetOptions = {}): Promise<GetReport> {
-  await vault.replica.sync()
+  await vault.replica.syncToRead()
   try {
     if (options.version !== undefined || fileAt(vault.catalog, path)) {
       const version = findVersion(vault, path, options.version)
       if (version.file.kind === 'folder') throw new InvalidError('a version belongs to one file, and this is a folder')
       return await getFile(vault, version, contentIn(version, options.range), to, options)
     }
-    if (path !== '' && !isFolder(vault.catalog, path)) throw notFound(vault.naming, path)
+    if (path !== '' && !isFolder(vault.catalog, path)) throw vault.replica.fork ?? notFound(vault.naming, path)
     if (options.range) throw new InvalidError('a range belongs to one file, and this is a folder')
     return await getFolder(vault, folderPrefix(path), to, options)
   } catch (error) {

@@ -1,13 +1,11 @@
 import { present } from '../../../crypto/errors.ts'
 import type { PeerId, SegmentId, VaultId } from '../../../crypto/ids.ts'
 import { type Device, openDeviceCertificate } from '../../../network/device.ts'
-import { Database } from '../../../platform/database.ts'
 import type { Committee, Entry } from '../../../protocol/log/entry.ts'
 import { Follower } from '../../../protocol/log/follower.ts'
-import { Ledger, ledgerTables } from '../../../protocol/log/ledger.ts'
+import { Ledger } from '../../../protocol/log/ledger.ts'
 import type { Outcome } from '../../../protocol/log/rules.ts'
 import { type Epoch, latestEpochNumber, type VaultState } from '../../../protocol/log/state.ts'
-import { scratchDisk } from '../../device/index-database.ts'
 import type { Session } from '../../device/session.ts'
 
 /** An epoch with the entry that opened it and the key servers of that time. `holders` are all that it ever had. */
@@ -31,18 +29,18 @@ export class Chronicle implements Disposable {
   naming: Uint8Array | undefined
   /** The vault as it was before the theft. Undefined if no entry has followed. */
   earlier: VaultState | undefined
-  readonly #database = new Database(scratchDisk, 'chronicle', { migrations: [ledgerTables], durable: false })
+  readonly #ledger: Ledger & Disposable
   readonly #follower: Follower
   readonly #before: number | Date
 
   constructor(session: Session, vault: VaultId, before: number | Date) {
     this.#before = before
-    const ledger = new Ledger(this.#database, {
+    this.#ledger = Ledger.temporary({
       keepsHistory: false,
       needsSecrets: true,
       onEntry: (outcome, entry, previous) => previous && this.#note(outcome, entry, previous),
     })
-    this.#follower = new Follower(session, ledger, vault)
+    this.#follower = new Follower(session, this.#ledger, vault)
   }
 
   get state(): VaultState {
@@ -85,6 +83,6 @@ export class Chronicle implements Disposable {
   }
 
   [Symbol.dispose](): void {
-    this.#database.close()
+    this.#ledger[Symbol.dispose]()
   }
 }

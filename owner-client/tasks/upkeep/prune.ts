@@ -1,6 +1,6 @@
 import { messageOf } from '../../../crypto/errors.ts'
 import { fullKeyServerNotice } from '../../../protocol/keys/protocol.ts'
-import { keepMsAt } from '../../../protocol/log/state.ts'
+import { isAhead, keepMsAt } from '../../../protocol/log/state.ts'
 import type { OpenVault } from '../../open-vault.ts'
 import { sizeOf } from '../../parts/content.ts'
 import { voidAbandoned } from '../audit/audit.ts'
@@ -36,6 +36,8 @@ export interface PruneReport extends Released {
 async function forgetOldVersions(vault: Parts, signal?: AbortSignal): Promise<number> {
   let expired = 0
   await vault.committer.writeEntry(undefined, signal, (state, timeMs) => {
+    // Every device counts from the entry's time, and so would forget versions early.
+    if (isAhead(state, vault.session.clock.now())) return undefined
     expired = vault.catalog.countEndedBy(timeMs - keepMsAt(state, timeMs))
     return expired > 0 ? { actions: [], changes: { expire: true } } : undefined
   })
@@ -45,9 +47,11 @@ async function forgetOldVersions(vault: Parts, signal?: AbortSignal): Promise<nu
 /** Forgets the versions that are past the vault's `keep`, repacks what is mostly dead, and frees the rest. */
 export async function prune(vault: Parts, options: Approval & LocalOptions): Promise<PruneReport> {
   const { signal } = options
-  await vault.replica.sync()
-  vault.rights.require('prune', 'owner')
   const approver = await approverOf(vault, options)
+  if (isAhead(vault.log.state, vault.session.clock.now()))
+    vault.warn(
+      `a wrong clock has dated the log ahead, so no version expires before ${new Date(vault.log.state.head.timeMs).toISOString()}`,
+    )
   const versions = await forgetOldVersions(vault, signal)
   // Free first: on peers that are full, that makes the room which repacking needs.
   const first = await releaseUnused(vault, approver, signal)

@@ -33,8 +33,6 @@ export interface RekeyReport extends Released {
  * cut off is finished by the next. Where no such data is left, it opens a new epoch and encrypts everything again.
  */
 export async function rekey(vault: Parts, options: Approval & LocalOptions): Promise<RekeyReport> {
-  await vault.replica.sync()
-  vault.rights.require('rekey', 'owner')
   const approver = await approverOf(vault, options)
   // A rescue can bring back versions whose segments are gone.
   const isOlder = (id: SegmentId, epoch: number) => (vault.log.placement(id)?.epoch ?? epoch) < epoch

@@ -1,4 +1,5 @@
 import { ConflictError, InvalidError } from '../../../crypto/errors.ts'
+import { isFolder } from '../../files/trees.ts'
 import type { OpenVault } from '../../open-vault.ts'
 import { announce } from '../announce.ts'
 import { type Approval, approverOf } from './approval.ts'
@@ -30,7 +31,7 @@ export async function removeVault(vault: Parts, options: RemoveOptions): Promise
     if (removal?.purged) return undefined
     if (removal && removal.purgeAtMs <= timeMs) return { actions: [{ type: 'purge' }] }
     if (options.ifEmpty) await vault.replica.readEntries()
-    if (options.ifEmpty && vault.catalog.fileCount > 0)
+    if (options.ifEmpty && (vault.catalog.fileCount > 0 || isFolder(vault.catalog, '')))
       throw new ConflictError(`the vault "${vault.naming.name}" is not empty`)
     return removal && !approver ? undefined : { actions: [{ type: 'remove' }], approver }
   })

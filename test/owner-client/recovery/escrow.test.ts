@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict'
-import { readdirSync, readFileSync } from 'node:fs'
+import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { DatabaseSync } from 'node:sqlite'
 import { test } from 'node:test'
@@ -16,6 +16,7 @@ import { escrowRootKey } from '../../../owner-client/tasks/recovery/set-escrow.t
 import { escrowMethods } from '../../../protocol/recovery/protocol.ts'
 import { escrowCard, escrowKeyOf, escrowNameOf } from '../../../protocol/recovery/records.ts'
 import { LocalNetwork } from '../../support/local-network.ts'
+import { filesIn } from '../../support/peer-disks.ts'
 import { admitted, guestOf, keyServersOf, kind, recovered } from './users.ts'
 
 const networkId = 'test network'
@@ -101,9 +102,7 @@ test('setting it again moves it and erases the old shares, also on a server that
     return database.prepare('SELECT share FROM shares').get().share
   })
   const lingers = (server, i) =>
-    readdirSync(network.peer(server).dir).some((file) =>
-      readFileSync(join(network.peer(server).dir, file)).includes(Buffer.from(stored[i])),
-    )
+    filesIn(network.peer(server)).some((file) => readFileSync(file).includes(Buffer.from(stored[i])))
   assert.ok(old.servers.every(lingers))
   await network.add('keyserver')
   await network.stop(old.servers[0])

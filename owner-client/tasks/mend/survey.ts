@@ -1,0 +1,137 @@
+import { DamagedError, present, StrewError } from '../../../crypto/errors.ts'
+import type { PeerId, UserId, VaultId } from '../../../crypto/ids.ts'
+import { call, type Line } from '../../../network/rpc.ts'
+import { Follower, type Head } from '../../../protocol/log/follower.ts'
+import { lastShared } from '../../../protocol/log/forks.ts'
+import type { Ledger } from '../../../protocol/log/ledger.ts'
+import { logMethods } from '../../../protocol/log/protocol.ts'
+import type { Outcome } from '../../../protocol/log/rules.ts'
+import { openRuling, type Ruling } from '../../../protocol/log/ruling.ts'
+import { majorityOf, type VaultState } from '../../../protocol/log/state.ts'
+import { type Failure, gather } from '../../../protocol/quorum.ts'
+import { scratchLedger } from '../../files/index-ledger.ts'
+
+export interface RoleChange {
+  seq: number
+  user: UserId
+  role: 'reader' | 'writer' | 'none'
+}
+
+/** One history of a vault, verified from its first entry. */
+export interface Chain {
+  ledger: Ledger
+  state: VaultState
+  roleChanges: RoleChange[]
+  /** The key servers whose log it is, or starts as. None has one that they only keep as set aside. */
+  servers: PeerId[]
+}
+
+/** Reads every history that a vault's key servers hold. */
+export class Survey implements Disposable {
+  readonly chains: Chain[] = []
+  readonly heads = new Map<PeerId, Head>()
+  failures: Failure[] = []
+  /** The newest that any server has shown. */
+  ruling: Ruling | undefined
+  readonly #line: Line
+  readonly #vault: VaultId
+  readonly #kept = new DisposableStack()
+
+  constructor(line: Line, vault: VaultId) {
+    this.#line = line
+    this.#vault = vault
+  }
+
+  /** Every server that was asked. */
+  get servers(): PeerId[] {
+    return [...this.heads.keys(), ...this.failures.map(({ peer }) => peer)]
+  }
+
+  /** Asks these servers, and those that their logs name. A second look reads only what is new. */
+  async look(servers: readonly PeerId[], signal?: AbortSignal): Promise<void> {
+    const request = { vault: this.#vault, seq: Number.MAX_SAFE_INTEGER - 1 }
+    this.heads.clear()
+    this.failures = []
+    for (const chain of this.chains) chain.servers = []
+    for (let unasked = [...new Set(servers)]; unasked.length > 0; ) {
+      const { replies, failures } = await gather(unasked, (server) =>
+        call(this.#line, server, logMethods.head, request, { signal }),
+      )
+      signal?.throwIfAborted()
+      this.failures.push(...failures)
+      for (const { peer, value } of replies.sort((a, b) => b.value.seq - a.value.seq)) {
+        try {
+          const chain = await this.#chainTo(peer, value, false, signal)
+          const ruling = value.ruling && openRuling(value.ruling, chain.state)
+          if (ruling && chain.ledger.has(this.#vault, ruling) && ruling.serial > (this.ruling?.serial ?? -1))
+            this.ruling = ruling
+          chain.servers.push(peer)
+          this.heads.set(peer, value)
+        } catch (error) {
+          if (!(error instanceof StrewError)) throw error
+          this.failures.push({ peer, error })
+        }
+      }
+      const named = new Set(this.chains.flatMap(({ state }) => state.committee.servers))
+      unasked = [...named].filter((server) => !this.servers.includes(server))
+    }
+    for (const [server, { setAside }] of this.heads) {
+      await (setAside && this.#chainTo(server, setAside, true, signal))?.catch((error: unknown) => {
+        if (!(error instanceof StrewError)) throw error
+      })
+    }
+  }
+
+  async #chainTo(
+    server: PeerId,
+    { seq, hash }: Pick<Head, 'seq' | 'hash'>,
+    setAside: boolean,
+    signal?: AbortSignal,
+  ): Promise<Chain> {
+    const vault = this.#vault
+    const tip = { seq, hash: hash ?? new Uint8Array(0) }
+    const known = this.chains.find(({ ledger }) => ledger.has(vault, tip))
+    if (known) return known
+    using own = new DisposableStack()
+    const roleChanges: RoleChange[] = []
+    const onEntry = ({ body }: Outcome) => {
+      for (const action of body.actions) if (action.type === 'member') roleChanges.push({ seq: body.seq, ...action })
+    }
+    const ledger = own.use(scratchLedger({ onEntry }))
+    await new Follower(this.#line, ledger, vault).pull(server, { signal, promised: true, lastSeq: seq, setAside })
+    if (!ledger.has(vault, tip)) throw new DamagedError('it does not give the entries that it claims')
+    this.#kept.use(own.move())
+    const chain = { ledger, state: present(ledger.state(vault)), roleChanges, servers: [] }
+    this.chains.push(chain)
+    return chain
+  }
+
+  /** The histories that some server goes by and that no ruling has set aside, the one to go on with first. */
+  get rivals(): Chain[] {
+    const { ruling } = this
+    const canGoOn = ({ state: { committee } }: Chain) =>
+      Number(committee.servers.filter((server) => this.heads.has(server)).length >= majorityOf(committee.servers))
+    // After a change of key servers, the shares that an older committee needs may have been erased.
+    return this.chains
+      .filter(({ ledger, servers }) => servers.length > 0 && (!ruling || ledger.has(this.#vault, ruling)))
+      .sort(
+        (a, b) =>
+          canGoOn(b) - canGoOn(a) ||
+          b.state.handovers.length - a.state.handovers.length ||
+          b.state.head.seq - a.state.head.seq ||
+          b.servers.length - a.servers.length,
+      )
+  }
+
+  [Symbol.dispose](): void {
+    this.#kept.dispose()
+  }
+}
+
+/** The last entry that a ledger has in common with another. */
+export function sharedSeqOf(vault: VaultId, ledger: Ledger, other: Ledger): Promise<number> {
+  return lastShared(present(ledger.state(vault)).head.seq + 1, async (seq) => {
+    const hash = ledger.hashAt(vault, seq)
+    return hash && other.has(vault, { seq, hash })
+  })
+}

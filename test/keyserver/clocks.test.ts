@@ -1,0 +1,62 @@
+import assert from 'node:assert/strict'
+import { test } from 'node:test'
+import { text, vaultOnTwoDevices, write } from '../support/forks.ts'
+
+const dayMs = 86_400_000
+
+/** Runs `work` while a device and some key servers are 30 days ahead. */
+async function whileAhead({ network, owner }, names, work) {
+  for (const id of [owner.device, ...names.map((name) => network.peer(name).id)]) network.skewsMs.set(id, 30 * dayMs)
+  await work()
+  network.skewsMs.clear()
+}
+
+const tryPutAhead = (scene) =>
+  whileAhead(scene, ['key-1'], () => assert.rejects(write(scene.first, 'a', 'ahead'), /clock is \d+ minutes from/))
+
+test('a put from a machine whose clock was ahead blocks no majority that has its key server', async (t) => {
+  const scene = await vaultOnTwoDevices(t)
+  const { network, first, second } = scene
+  await tryPutAhead(scene)
+  await network.stop('key-4', 'key-5')
+  assert.equal(await text(second, 'oldest'), 'oldest')
+  await write(second, 'b', 'now')
+  assert.equal(await text(first, 'b'), 'now')
+})
+
+test('such a put does not date the log ahead while there is a majority without that server', async (t) => {
+  const scene = await vaultOnTwoDevices(t)
+  await tryPutAhead(scene)
+  await write(scene.second, 'b', 'now')
+  assert.ok(scene.second.head.timeMs <= scene.network.clock.now())
+})
+
+test('a log that most key servers dated ahead takes writes once their clocks are right', async (t) => {
+  const scene = await vaultOnTwoDevices(t)
+  const { first, second, newDevice } = scene
+  await whileAhead(scene, ['key-1', 'key-2', 'key-3'], () => write(first, 'a', 'ahead'))
+  await write(second, 'b', 'now')
+  await second.reshare()
+  const fresh = await newDevice()
+  assert.deepEqual([await text(fresh, 'a'), await text(fresh, 'b')], ['ahead', 'now'])
+})
+
+test('a log that is dated ahead ends no delay early', async (t) => {
+  const scene = await vaultOnTwoDevices(t, { keepMs: 20 * dayMs })
+  const { network, first, second } = scene
+  const { version } = await write(first, 'a', 'old')
+  await write(first, 'a', 'new')
+  await first.setKeep(0)
+  // A thief with one of the owner's devices speaks to the key servers directly.
+  const segments = (await write(first, 'b', 'wanted')).content.map(({ segment }) => segment)
+  const append = (type) => first.open.log.append(() => ({ actions: [{ type, segments }] }))
+  await append('retire')
+  await append('condemn')
+  await whileAhead(scene, ['key-1', 'key-2', 'key-3'], () => write(first, 'c', 'ahead'))
+
+  await assert.rejects(append('release'), /would end a delay early/)
+  network.aheadMs += 6 * dayMs
+  await assert.rejects(append('release'), /would end a delay early/)
+  assert.equal((await second.prune()).freedBytes, 0)
+  assert.deepEqual([await text(second, 'a', { version }), await text(second, 'b')], ['old', 'wanted'])
+})
