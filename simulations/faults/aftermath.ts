@@ -9,8 +9,6 @@ import { timings, type World } from './world.ts'
 
 const maxRepairRounds = 15
 const lookEveryMs = 3000
-/** For the calls that were late or lost to end. */
-const settleMs = 13_000
 
 export interface Aftermath {
   world: World
@@ -85,31 +83,33 @@ async function checkWriters({ world, witness, workload, owner, users }: Aftermat
   }
 }
 
-/** With honest key servers, all must be well again once the faults have stopped. */
-export async function checkRecovery(aftermath: Aftermath): Promise<void> {
-  const { world, workload, owner, newcomer, lost } = aftermath
+/** With honest key servers, all must be well again once the faults have stopped. A new device reads even from full ones. */
+export async function checkRecovery(aftermath: Aftermath, fillsKeyServers: boolean): Promise<void> {
+  const { world, workload, owner, newcomer } = aftermath
   checkHistories(aftermath, 'not linearizable')
-  await world.scheduler.sleep(settleMs)
   await checkWriters(aftermath)
-  const lostServer = [...lost].some(({ role }) => role === 'keyserver')
   const { error } = await workload.run(owner, 'tidy up', async (vault) => {
-    if (lostServer) await vault.reshare()
+    if ((await vault.status()).checks.shares !== 'healthy') await vault.reshare()
     await vault.prune()
   })
   if (error) world.fail('no recovery', `the owner cannot reshare and prune: ${messageOf(error)}`)
   await checkRepair(aftermath)
 
+  const fill = (full: boolean) => {
+    for (const { disk } of world.withRole('keyserver')) disk.full = full
+  }
+  fill(fillsKeyServers)
   await newcomer.host.boot()
   for (const path of paths) {
     if (!(await workload.read(newcomer, path))) world.fail('lost write', `a new device cannot read ${path}`)
   }
+  fill(false)
   checkHistories(aftermath, 'lost write')
   if (!(await workload.put(newcomer, present(paths[0])))) world.fail('no recovery', 'a new device cannot write')
 }
 
 /** A lying key server can hide writes and fork the log. Members whom a fork parts must hear of it. */
 export async function checkForks({ world, witness, workload, users }: Aftermath): Promise<void> {
-  await world.scheduler.sleep(settleMs)
   const readers: User[] = []
   for (const user of users) {
     const reads = []

@@ -42,6 +42,8 @@ export class VirtualDisk {
       read: slow((position, length) => Buffer.from(file.bytes.subarray(position, position + length))),
       write: slow((position, buffers) => {
         if (this.#full) throw systemError('ENOSPC', path)
+        // A reserve is never read, and its megabytes would take a tenth of a run's time.
+        if (path.includes('.reserve')) return
         const bytes = new Uint8Array(Math.max(file.bytes.length, position + totalLength(buffers)))
         bytes.set(file.bytes)
         bytes.set(concat([...buffers]), position)
@@ -71,24 +73,32 @@ export class VirtualDisk {
         this.onChange(to, 'published')
       }),
       remove: slow((folder) => {
+        this.#images.delete(folder)
         for (const path of this.paths(folder)) {
           this.#files.delete(path)
           this.onChange(path, 'removed')
         }
       }),
-      list: slow((folder) => [
-        ...new Set(this.paths(folder).map((path) => present(path.slice(folder.length + 1).split('/')[0]))),
-      ]),
+      list: slow((folder) => {
+        const names = this.paths(folder).map((path) => present(path.slice(folder.length + 1).split('/')[0]))
+        return [...new Set(folder === '.' ? this.databases() : names)]
+      }),
       freeBytes: async () => (this.#full ? 0 : roomyBytes),
     }
   }
 
   #openDatabase(path: string): DatabaseSync {
     const database = new DatabaseSync(':memory:')
-    const image = this.#images.get(path)
+    const earlier = this.#open.get(path)
+    const image = earlier?.isOpen ? earlier.serialize() : this.#images.get(path)
     if (image) database.deserialize(image)
+    if (this.#full && image) pragma(database, 'max_page_count = 1')
     this.#open.set(path, database)
-    return database
+    const close = () => {
+      if (this.#open.get(path) === database) this.#images.set(path, database.serialize())
+      DatabaseSync.prototype.close.call(database)
+    }
+    return Object.assign(database, { close })
   }
 
   paths(folder: string): string[] {
@@ -100,9 +110,10 @@ export class VirtualDisk {
     return this.#files.get(path)?.rotten === false
   }
 
-  /** Asks each open database that has the table. */
+  /** Asks each open database that has the table, but no branch that a device has set aside. */
   query<Row>(table: string, sql: string): Row[] {
-    return [...this.#open.values()]
+    return [...this.#open]
+      .flatMap(([path, database]) => (path.startsWith('set-aside') ? [] : database))
       .filter(
         (database) => database.isOpen && database.prepare('SELECT 1 FROM sqlite_schema WHERE name = ?').get(table),
       )
@@ -147,16 +158,36 @@ export class VirtualDisk {
     this.#files.delete(path)
   }
 
+  databases(): string[] {
+    return [...this.#images.keys()]
+  }
+
+  /** Changes a database while its host is off. */
+  alter(path: string, change: (database: DatabaseSync) => void): void {
+    using database = new DatabaseSync(':memory:')
+    database.deserialize(present(this.#images.get(path)))
+    change(database)
+    this.#images.set(path, database.serialize())
+  }
+
   copy(): VirtualDisk {
     this.writeBack()
     const copy = new VirtualDisk()
-    for (const [path, image] of this.#images) copy.#images.set(path, image)
-    for (const [path, file] of this.#files) copy.#files.set(path, { ...file })
+    copy.restore(this)
     return copy
   }
 
+  /** Puts a copy in the place of all that is here, while the host is off. */
+  restore(from: VirtualDisk): void {
+    this.#images.clear()
+    this.#files.clear()
+    for (const [path, image] of from.#images) this.#images.set(path, image)
+    for (const [path, file] of from.#files) this.#files.set(path, { ...file })
+  }
+
   close(): void {
-    for (const database of this.#open.values()) if (database.isOpen) database.close()
+    const databases = [...this.#open.values()]
     this.#open.clear()
+    for (const database of databases) if (database.isOpen) database.close()
   }
 }

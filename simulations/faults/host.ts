@@ -27,6 +27,8 @@ export interface Host {
   handlers: Map<string, Handler>
   freeBytes: number
   skewMs: number
+  /** Its TPM's counter, which no backup takes back. */
+  counter: number | undefined
   /** In a partition, hosts hear only those on their own side. */
   side: number
   /** Whether the checks may expect nothing of it: it lies, its disk rots, or it will be lost. */

@@ -6,6 +6,7 @@ import { codewordRecord } from '../../protocol/keys/protocol.ts'
 import type { Holder } from '../../protocol/log/entry.ts'
 import type { Dice } from '../experiments/dice.ts'
 import type { Host } from './host.ts'
+import { flipped } from './rot.ts'
 import { pick } from './scenario.ts'
 import { valueIn } from './wire.ts'
 import type { World } from './world.ts'
@@ -13,12 +14,8 @@ import type { World } from './world.ts'
 type Lie = NonNullable<Host['lie']>
 type Reply = Record<string, unknown>
 
-function flipped(dice: Dice, bytes: Uint8Array): Uint8Array {
-  const copy = Uint8Array.from(bytes)
-  const at = dice.chance(0.5) ? copy.length - 1 : dice.below(copy.length)
-  copy[at] = (copy[at] ?? 0) ^ (1 << dice.below(8))
-  return copy
-}
+const spoilt = (dice: Dice, bytes: Uint8Array) =>
+  flipped(dice, bytes, dice.chance(0.5) ? bytes.length - 1 : dice.below(bytes.length))
 
 function* placesIn(value: object): Generator<[Reply, string]> {
   for (const [key, inner] of Object.entries(value)) {
@@ -33,7 +30,7 @@ function garble(dice: Dice, reply: Reply): void {
   if (places.length === 0) return
   const [holder, key] = pick(dice, places)
   const value = holder[key]
-  if (value instanceof Uint8Array) holder[key] = flipped(dice, value)
+  if (value instanceof Uint8Array) holder[key] = spoilt(dice, value)
   else if (Array.isArray(value)) holder[key] = value.slice(1)
   else if (typeof value === 'boolean') holder[key] = !value
   else if (typeof value === 'number') holder[key] = Math.max(0, value + pick(dice, [-2, -1, 1, 1000]))
@@ -59,11 +56,11 @@ function sometimes(
 export function lieAsStoragePeer(world: World, { identity, disk, name }: Host): Lie {
   const dice = world.dice('lies', name)
   return sometimes(world, dice, ({ method, request }, reply, body) => {
-    if (body.length > 0 && dice.chance(0.8)) return dice.chance(0.9) ? flipped(dice, body) : body.subarray(1)
+    if (body.length > 0 && dice.chance(0.8)) return dice.chance(0.9) ? spoilt(dice, body) : body.subarray(1)
     if (reply.codeword && dice.chance(0.8)) {
       const record = codewordRecord.peek(reply.codeword as Signed)
       const part = pick(dice, ['coefficients', 'combination'] as const)
-      record.codeword[part] = flipped(dice, record.codeword[part])
+      record.codeword[part] = spoilt(dice, record.codeword[part])
       reply.codeword = codewordRecord.sign(identity, record)
     } else if (method === 'combiner.combine' && dice.chance(0.3)) {
       const { sources } = valueIn<{ request: { sources: Holder[] } }>(request.head).request

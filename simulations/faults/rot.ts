@@ -32,6 +32,7 @@ export function filledColumns(database: DatabaseSync): [string, string][] {
  * made two rows' keys the same.
  */
 export function rotCell(database: DatabaseSync, dice: Dice, [table, column]: [string, string]): boolean {
+  database.exec('PRAGMA ignore_check_constraints = ON')
   const select = database.prepare(`SELECT * FROM ${table} WHERE length("${column}") > 0`)
   select.setReadBigInts(true)
   const row = pick(dice, select.all())

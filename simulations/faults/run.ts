@@ -1,5 +1,7 @@
 import { messageOf, present } from '../../crypto/errors.ts'
 import { checkForks, checkRecovery } from './aftermath.ts'
+import { checkStatus } from './candour.ts'
+import { checkMend } from './mending.ts'
 import { Rogue } from './rogue.ts'
 import { drawScenario, type Scenario } from './scenario.ts'
 import { checkAccusation, traceOf, User } from './users.ts'
@@ -11,6 +13,8 @@ import { type Violation, World } from './world.ts'
 
 /** The faults stop by then even if users are still at work. */
 const longestStormMs = 90_000
+/** For the calls that were late or lost to end. */
+const settleMs = 13_000
 /** A run needs a few thousand. */
 const maxCalls = 100_000
 
@@ -54,7 +58,7 @@ async function play(world: World, scenario: Scenario, tracing: boolean): Promise
   ] as const) {
     for (let i = 0; i < count; i++) world.addPeer(role)
   }
-  const witness = new Witness(world, scenario.lyingKeyServer)
+  const witness = new Witness(world, scenario)
   watch(world, witness, tracing)
   const ownerKey = world.newKey()
   const owner = new User(world, 'ann', ownerKey)
@@ -74,6 +78,8 @@ async function play(world: World, scenario: Scenario, tracing: boolean): Promise
   if (scenario.longFork) for (const device of [owner, laptop, guest]) await workload.read(device, present(paths[0]))
 
   const keyServers = vault.info.keyServers.map((id) => present(world.hosts.get(id)))
+  const peers = [...world.hosts.values()].filter(({ role }) => role !== 'client')
+  const backups = new Map(peers.map((host) => [host, host.disk.copy()]))
   const weather = new Weather(world, scenario, keyServers)
   const rogue = new Rogue(guest, witness, world.dice('rogue'))
   if (scenario.rogue && scenario.startsClosed && dice.chance(0.7)) await rogue.act()
@@ -98,8 +104,14 @@ async function play(world: World, scenario: Scenario, tracing: boolean): Promise
 
   const newcomer = new User(world, 'ann-new', ownerKey)
   const aftermath = { world, witness, workload, owner, users: [owner, laptop, writer], newcomer, lost: weather.lost }
-  await (scenario.lyingKeyServer ? checkForks(aftermath) : checkRecovery(aftermath))
+  await world.scheduler.sleep(settleMs)
+  const { lyingKeyServer, rollback, faults } = scenario
+  if (lyingKeyServer) await checkForks(aftermath)
+  if (lyingKeyServer || rollback) witness.forgetFreed()
+  if (rollback || (lyingKeyServer && !scenario.rogue)) await checkMend(aftermath, rollback)
+  if (!lyingKeyServer && !rollback) await checkRecovery(aftermath, faults.includes('full key servers'))
   for (const host of world.hosts.values()) if (!host.faulty) witness.headOf(host)
+  if (!lyingKeyServer && !rollback) await checkStatus(aftermath, backups)
 }
 
 /** Runs one seed, and one at a time. `trace` gets a line for each fault, operation, entry and call. */

@@ -19,8 +19,10 @@ const shapes = [
   { k: 2, n: 5, t: 3, m: 5, faulty: 1 },
 ]
 
-export const faultKinds = ['crash', 'blackout', 'partition', 'full disk', 'clock jump', 'rot', 'loss'] as const
-export type FaultKind = (typeof faultKinds)[number]
+const weatherKinds = ['crash', 'blackout', 'partition', 'full disk', 'clock jump', 'rot', 'loss'] as const
+const accidentKinds = ['restore', 'rotten row', 'full key servers', 'clock leap'] as const
+export type AccidentKind = (typeof accidentKinds)[number]
+export type FaultKind = (typeof weatherKinds)[number] | AccidentKind
 
 /** Each seed leaves some faults out, since one can hide the bugs that another finds (Groce et al., "Swarm Testing"). */
 export function drawScenario(dice: Dice) {
@@ -34,7 +36,7 @@ export function drawScenario(dice: Dice) {
     ...pick(dice, shapes),
     noise,
     lyingKeyServer,
-    faults: faultKinds.filter(() => dice.chance(0.6)),
+    faults: weatherKinds.filter(() => dice.chance(0.6)),
     faultEveryMs: pick(dice, [1500, 4000, 10_000]),
     lyingStorage: dice.chance(0.5),
     rogue: dice.chance(0.5),
@@ -47,8 +49,15 @@ export function drawScenario(dice: Dice) {
   }
   // Amid all the other faults a liar seldom has a working majority on both sides, so in these seeds it is given one.
   const longFork = lyingKeyServer && dice.chance(0.6)
-  const faults = drawn.faults.filter((fault) => !longFork || !['partition', 'blackout'].includes(fault))
-  return { ...drawn, faults, longFork }
+  const weather = drawn.faults.filter((fault) => !longFork || !['partition', 'blackout'].includes(fault))
+  const accidents = accidentKinds.filter(() => !lyingKeyServer && dice.chance(0.5))
+  /** Whether any number of key servers may be restored, so that the log can go back or fork, and must be mended. */
+  const rollback = accidents.includes('restore') && dice.chance(0.4)
+  const faults: FaultKind[] = [...weather, ...accidents]
+  const scenario = { ...drawn, faults, longFork, rollback }
+  // No version expires in a rollback's run, so that each write can be looked for afterwards.
+  const kept = { keepMs: 3650 * 86_400_000, rogue: false, faults: [...faults, 'restore', 'restore'] as FaultKind[] }
+  return rollback ? { ...scenario, ...kept } : scenario
 }
 
 export type Scenario = ReturnType<typeof drawScenario>

@@ -1,6 +1,7 @@
 import { asBuffer, equalBytes } from '../../crypto/bytes.ts'
 import { kindOf, messageOf, present, StrewError } from '../../crypto/errors.ts'
 import { type PeerId, peerIdOf, type UserId, type VaultId } from '../../crypto/ids.ts'
+import { recoveryCodeOf } from '../../crypto/recovery/code.ts'
 import type { SigningKey } from '../../crypto/signature.ts'
 import { certifyDevice, openDeviceCertificate } from '../../network/device.ts'
 import { Client } from '../../owner-client/client.ts'
@@ -10,6 +11,7 @@ import type { Host } from './host.ts'
 import type { World } from './world.ts'
 
 const longestOperationMs = 30 * 60_000
+const forkNews = /has forked|rolled back/
 
 /** What an operation came to. Neither field is set if the device crashed under it. */
 export interface Ending<T> {
@@ -21,7 +23,8 @@ export interface Ending<T> {
 export class User {
   readonly host: Host
   readonly id: UserId
-  /** Whether an operation has ever failed with the news of a fork. */
+  readonly recoveryCode: string
+  /** Whether an operation has ever failed or warned with the news of a fork. */
   toldOfFork = false
   readonly #world: World
   #client: Client | undefined
@@ -33,11 +36,13 @@ export class User {
     const caller = { kind: 'client', id: peerIdOf(identity.publicKey), device, quotaBytes: undefined } as const
     const onWarning = ({ message, peer }: Warning) => {
       world.note(`${name} is warned: ${message}`)
+      this.toldOfFork ||= forkNews.test(message)
       if (peer) checkAccusation(world, name, peer as PeerId, message)
     }
     const link = { allowsSoftwareTpms: () => true, stop: async () => {} }
     this.#world = world
     this.id = device.user
+    this.recoveryCode = recoveryCodeOf(rootKey.exportSeed())
     this.host = world.add(name, 'client', identity, caller, async (host) => {
       this.#client = new Client(world.surroundingsOf(host), certificate, { onWarning }, link)
     })
@@ -78,7 +83,7 @@ export class User {
       (value) => end('done', { value }),
       (error: unknown) => {
         if (!(error instanceof StrewError)) world.fail('unforeseen error', `${name}'s ${what}: ${traceOf(error)}`)
-        this.toldOfFork ||= kindOf(error) === 'damaged' && /has forked|rolled back/.test(messageOf(error))
+        this.toldOfFork ||= kindOf(error) === 'damaged' && forkNews.test(messageOf(error))
         end(messageOf(error).replace(/\s+/g, ' '), { error })
       },
     )

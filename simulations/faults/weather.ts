@@ -1,6 +1,7 @@
 import { present } from '../../crypto/errors.ts'
 import { sample } from '../../crypto/random.ts'
 import type { Dice } from '../experiments/dice.ts'
+import { Accidents } from './accidents.ts'
 import type { Host } from './host.ts'
 import { lieAsKeyServer, lieAsStoragePeer } from './liars.ts'
 import { type FaultKind, pick, type Scenario } from './scenario.ts'
@@ -20,6 +21,12 @@ export class Weather {
   readonly #dice: Dice
   readonly #life: Life = { alive: true }
   readonly #faultyStorage: Host[]
+  /**
+   * One key server at most loses anything, and none beside a dishonest one or a dishonest writer: only all the others
+   * together can settle a slot in which a writer sent each of them another entry.
+   */
+  readonly #frail: Host[]
+  readonly #accidents: Accidents
 
   constructor(world: World, scenario: Scenario, keyServers: readonly Host[]) {
     this.#world = world
@@ -33,6 +40,13 @@ export class Weather {
       if (scenario.lyingStorage) host.lie = lieAsStoragePeer(world, host)
     }
     if (scenario.lyingKeyServer) this.#split(sample(dice.random, keyServers, keyServers.length))
+    const isSpared = scenario.lyingKeyServer || scenario.rogue || scenario.rollback
+    this.#frail = [...this.#faultyStorage, ...(isSpared ? [] : [pick(dice, keyServers)])]
+    this.#accidents = new Accidents(world, scenario, {
+      later: (meanMs, action, leastMs) => this.#later(meanMs, action, leastMs),
+      restart: (host) => this.#restart(host),
+      frail: this.#frail,
+    })
     const { faults } = scenario
     const everyMs = Math.min(scenario.faultEveryMs, 1000 + 4 * scenario.thinkMs)
     const strike = () => {
@@ -42,8 +56,8 @@ export class Weather {
     if (faults.length > 0) this.#later(everyMs / 2, strike)
   }
 
-  #later(meanMs: number, action: () => void): void {
-    this.#world.scheduler.after(this.#dice.wait(1 / meanMs), this.#life, action)
+  #later(meanMs: number, action: () => void, leastMs = 0): void {
+    this.#world.scheduler.after(leastMs + this.#dice.wait(1 / meanMs), this.#life, action)
   }
 
   /** A key server becomes two that share a key, and tell each side its own story (Bano et al., "Twins"). */
@@ -99,17 +113,14 @@ export class Weather {
       const share = pick(dice, [0.15, 0.4])
       for (const each of hosts) each.side = Number(!each.twin && dice.chance(share))
       this.#partition(pick(dice, ['all', 'key servers']), this.#scenario.faultEveryMs)
-    } else if (fault === 'full disk' && host.role !== 'client') {
-      world.note(`${host.name}'s disk fills`)
-      host.disk.full = true
-      this.#later(10_000, () => {
-        host.disk.full = false
-      })
+    } else if (fault === 'full disk') {
+      if (host.role !== 'client') this.#accidents.fill(host)
     } else if (fault === 'clock jump') {
       host.skewMs = Math.round(maxSkewMs * (2 * dice.uniform() - 1))
       world.note(`${host.name}'s clock is off by ${host.skewMs} ms`)
     } else if (fault === 'rot') this.#rot(pick(dice, this.#faultyStorage))
-    else if (fault === 'loss') this.#lose()
+    else if (fault === 'loss') this.#lose(pick(dice, this.#frail))
+    else this.#accidents.strike(fault)
   }
 
   #rot({ disk, name }: Host): void {
@@ -121,28 +132,19 @@ export class Weather {
     }
   }
 
-  /**
-   * One key server at most is lost, and none beside a dishonest one or a dishonest writer: only all the others
-   * together can settle a slot in which a writer sent each of them another entry.
-   */
-  #lose(): void {
-    const { lyingKeyServer, rogue } = this.#scenario
-    const spared = lyingKeyServer || rogue || [...this.lost].some(({ role }) => role === 'keyserver')
-    const host = pick(
-      this.#dice,
-      spared || this.#dice.chance(0.5) ? this.#faultyStorage : this.#world.withRole('keyserver'),
-    )
+  #lose(host: Host): void {
     if (this.lost.has(host)) return
     this.#world.note(`${host.name} is lost for good`)
     this.lost.add(host)
     if (host.life.alive) this.#world.crash(host)
   }
 
-  /** Ends the faults. What they destroyed stays destroyed, and clocks stay wrong. */
+  /** Ends the faults. What they destroyed stays destroyed, and clocks stay some minutes off. */
   clear(): void {
     const { wire, hosts } = this.#world
     this.#world.note('the faults stop')
     this.#life.alive = false
+    this.#accidents.setClocksRight()
     wire.noise = calm
     wire.partition = 'none'
     for (const host of hosts.values()) {

@@ -10,6 +10,7 @@ import type { logMethods } from '../../protocol/log/protocol.ts'
 import { applyEntry, applyFirstEntry } from '../../protocol/log/rules.ts'
 import { latestEpochNumber, type Placement, type SegmentState, type VaultState } from '../../protocol/log/state.ts'
 import type { Call, Host } from './host.ts'
+import type { Scenario } from './scenario.ts'
 import { valueIn } from './wire.ts'
 import type { World } from './world.ts'
 
@@ -48,10 +49,11 @@ export class Witness {
   /** The pieces that their holders removed, as "peer path". */
   readonly #freed = new Set<string>()
 
-  constructor(world: World, mayFork: boolean) {
+  constructor(world: World, { lyingKeyServer, rollback }: Pick<Scenario, 'lyingKeyServer' | 'rollback'>) {
     this.#world = world
-    this.#mayFork = mayFork
-    for (const host of world.withRole('storage')) {
+    this.#mayFork = lyingKeyServer || rollback
+    // A log that goes back can name pieces which were rightly freed.
+    for (const host of rollback ? [] : world.withRole('storage')) {
       host.disk.onChange = (path, change) => {
         if (!path.startsWith('pieces/')) return
         if (change === 'published') return void this.#freed.delete(`${host.id} ${path}`)
@@ -62,18 +64,23 @@ export class Witness {
     }
   }
 
+  /** For when a mend is about to choose a branch, which may be one that was given up. */
+  forgetFreed(): void {
+    this.#freed.clear()
+  }
+
   get tip(): Chosen {
     return present(this.tips.at(-1), 'the log')
   }
 
   see({ from, to, method, request }: Call, answer: Incoming): void {
-    if (!['log.accept', 'keys.deal', 'keys.share'].includes(method)) return
+    if (!['log.accept', 'log.rule', 'keys.deal', 'keys.share'].includes(method)) return
     const { reply } = valueIn<{ reply?: { status?: string } }>(answer.head)
     if (!reply) return
     const asked = <Method>() => valueIn<{ request: RequestOf<Method> }>(request.head).request
     if (method === 'keys.deal') this.#begin(asked<typeof keyMethods.deal>().first)
     else if (method === 'keys.share') this.#checkShare(to, from, asked<typeof keyMethods.share>().epoch)
-    else if (reply.status === 'accepted') this.#vote(to, asked<typeof logMethods.accept>())
+    else if (method === 'log.rule' || reply.status === 'accepted') this.#vote(to, asked<typeof logMethods.accept>())
   }
 
   #begin(first: Entry | undefined): void {
@@ -87,7 +94,7 @@ export class Witness {
     this.tips = [...this.tips.filter((tip) => tip !== chosen.before), chosen]
   }
 
-  #vote(server: Host, { ballot, entry }: RequestOf<typeof logMethods.accept>): void {
+  #vote(server: Host, { ballot, entry }: Pick<RequestOf<typeof logMethods.accept>, 'ballot' | 'entry'>): void {
     const hash = toHex(entryHash(entry))
     if (this.#chosen.has(hash)) return
     const name = `${hash} ${ballot.round} ${ballot.proposer}`
@@ -141,7 +148,7 @@ export class Witness {
   /** The last entry in a host's ledger. Every entry there must be one that was chosen. */
   headOf({ disk, name }: Host): Chosen | undefined {
     let head: Chosen | undefined
-    const sql = 'SELECT seq, hash FROM entries ORDER BY seq'
+    const sql = 'SELECT seq, hash FROM entries WHERE sum = row_sum(vault, seq, hash) ORDER BY seq'
     for (const { seq, hash } of disk.query<{ seq: number; hash: Uint8Array }>('entries', sql)) {
       head = this.#chosen.get(toHex(hash))
       if (!head) this.#world.fail('forged entry', `${name} holds an entry ${seq} that no majority voted for`)

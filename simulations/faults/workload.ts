@@ -1,3 +1,4 @@
+import { toHex } from '../../crypto/bytes.ts'
 import { kindOf, messageOf, present } from '../../crypto/errors.ts'
 import type { VaultId } from '../../crypto/ids.ts'
 import type { FileInfo } from '../../owner-client/files/file-info.ts'
@@ -16,19 +17,21 @@ type Seen = { value: Value; info?: FileInfo }
 /** What the users do to one vault, and the history of each file as they saw it. */
 export class Workload {
   readonly histories = new Map<string, Step[]>(paths.map((path) => [path, []]))
+  /** Each write of bytes that was acknowledged, with the hash of its entry. */
+  readonly acknowledged: { path: string; value: Value; entry: string }[] = []
+  readonly vault: VaultId
   readonly #world: World
-  readonly #vault: VaultId
   readonly #dice: Dice
   readonly #blobs = new Blobs()
 
   constructor(world: World, vault: VaultId) {
     this.#world = world
-    this.#vault = vault
+    this.vault = vault
     this.#dice = world.dice('workload')
   }
 
   run<T>(user: User, what: string, operation: (vault: Vault) => Promise<T>) {
-    return user.attempt(what, async () => operation(await user.open(this.#vault)))
+    return user.attempt(what, async () => operation(await user.open(this.vault)))
   }
 
   /** Mostly small. Some are old, and so found in the vault; some have several stripes; a few are relayed. */
@@ -51,10 +54,22 @@ export class Workload {
       const value = info ? this.#blobs.parse(await vault.get(info)) : ''
       if (value === undefined) this.#world.fail('wrong bytes', `${user.host.name} read ${path}, as nobody wrote it`)
       const step = { who: user.host.name, startMs, endMs, value: value ?? '?', version: info?.version ?? 0 }
-      this.histories.get(path)?.push({ kind: 'read', ...step })
+      // A read that has warned of a fork says that it may be out of date.
+      if (!vault.open.replica.fork) this.histories.get(path)?.push({ kind: 'read', ...step })
       return { value: step.value, ...(info && { info }) }
     })
     return seen
+  }
+
+  /** What each readable version of a path holds. */
+  async contentsOf(user: User, path: string): Promise<Value[]> {
+    const { value } = await this.run(user, `get each version of ${path}`, async (vault) => {
+      const versions = await vault.versions(path).catch(() => [])
+      const files = versions.flatMap((version) => (version.kind === 'deletion' ? [] : version))
+      const read = async (file: FileInfo) => this.#blobs.parse(await vault.get(file)) ?? []
+      return (await Promise.all(files.map((file) => read(file).catch(() => [])))).flat()
+    })
+    return value ?? []
   }
 
   /** Returns whether the write was acknowledged. */
@@ -69,7 +84,16 @@ export class Workload {
     const { kind, value, ifVersion } = change
     const step: Write = { ...change, who: user.host.name, startMs: scheduler.nowMs }
     history.push(step)
-    const ending = await this.run(user, `${kind} ${path} [${value}] over ${ifVersion ?? 'any version'}`, operation)
+    const ending = await this.run(
+      user,
+      `${kind} ${path} [${value}] over ${ifVersion ?? 'any version'}`,
+      async (vault) => {
+        const info = await operation(vault)
+        const hash = info && vault.open.log.ledger.hashAt(this.vault, info.version)
+        if (hash && value) this.acknowledged.push({ path, value, entry: toHex(hash) })
+        return info
+      },
+    )
     const endMs = scheduler.nowMs
     if ('value' in ending) Object.assign(step, { endMs, version: ending.value?.version })
     else if (ifVersion !== undefined && messageOf(ending.error).includes('was meant for version'))

@@ -35,6 +35,8 @@ export type Check =
   | 'live piece freed'
   | 'honest peer named'
   | 'fork not reported'
+  | 'not mended'
+  | 'status flatters'
   | 'no recovery'
   | 'not quiet'
   | 'unforeseen error'
@@ -106,7 +108,7 @@ export class World {
   add(name: string, role: Host['role'], identity: SigningKey, caller: Caller, boot: (host: Host) => Promise<unknown>) {
     const host: Host = {
       ...{ name, id: caller.id, role, identity, caller, disk: new VirtualDisk(), life: { alive: false } },
-      ...{ handlers: new Map(), freeBytes: 0, skewMs: 0, side: 0, faulty: false },
+      ...{ handlers: new Map(), freeBytes: 0, skewMs: 0, counter: undefined, side: 0, faulty: false },
       async boot() {
         this.life = { alive: true }
         this.handlers = new Map()
@@ -132,6 +134,13 @@ export class World {
         diskKey,
         journal: { info: write, warn: write, count() {}, gauge() {} },
         capacityBytes: undefined,
+        counter: {
+          read: async () => host.counter,
+          async advance() {
+            host.counter = (host.counter ?? 0) + 1
+            return host.counter
+          },
+        },
         announce: (freeBytes) => {
           host.freeBytes = freeBytes
         },

@@ -5,7 +5,7 @@ import { after, test } from 'node:test'
 import { bundleSimulator } from '../../scripts/bundle-simulator.ts'
 import { Dice } from '../../simulations/experiments/dice.ts'
 import { drawScenario } from '../../simulations/faults/scenario.ts'
-import { plantedBugs } from '../simulations/faults/planted-bugs.ts'
+import { honest, plantedBugs } from '../simulations/faults/planted-bugs.ts'
 
 const root = join(import.meta.dirname, '../..')
 // Inside the project, where a bundle finds the packages that it imports.
@@ -34,7 +34,7 @@ async function simulatorWith(name, edits) {
   return import(outfile)
 }
 
-for (const { name, edits, checks, firstSeed = 1, suits = (scenario) => !scenario.lyingKeyServer } of plantedBugs) {
+for (const { name, edits, checks, firstSeed = 1, suits = honest } of plantedBugs) {
   test(`the simulator catches ${name}`, async (t) => {
     const { runSeed } = await simulatorWith(name, edits)
     for (let seed = firstSeed, ran = 0; ran < maxSeeds; seed++) {

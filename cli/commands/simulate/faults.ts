@@ -75,6 +75,7 @@ async function simulateFaults(options: Options): Promise<void> {
     `  Work: ${listed(tally)}`,
     `  Faults: ${listed(faults.sort()) || 'none'}`,
     `  Liars: ${listed(['lying key servers', 'forks', 'forks reported', 'cheats named'])}`,
+    `  Mending: ${listed(['mends', 'mends that kept writes', 'mends that listed losses'])}`,
     ...failures.flatMap((failure) => [lineOf(failure), `  Replay it with: ${failure.replay}`]),
   ])
   if (failures.length > 0) throw new StrewError(`${failures.length} of ${seeds} seeds broke a promise`)

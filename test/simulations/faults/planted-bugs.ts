@@ -1,4 +1,4 @@
-const honest = (scenario) => !scenario.lyingKeyServer
+export const honest = (scenario) => !scenario.lyingKeyServer && !scenario.rollback
 const racing = (scenario) => honest(scenario) && scenario.thinkMs <= 500
 
 /**
@@ -26,7 +26,13 @@ export const plantedBugs = [
   },
   {
     name: 'an acceptor that does not report what it accepted',
-    edits: [['keyserver/acceptor.ts', 'const accepted = this.accepted(vault)', 'const accepted = undefined']],
+    edits: [
+      [
+        'keyserver/acceptor.ts',
+        'const { promised, accepted } = this.#logs.slots.of(state)',
+        'const { promised } = this.#logs.slots.of(state), accepted = undefined',
+      ],
+    ],
     checks: ['decided twice'],
     suits: racing,
   },
@@ -142,8 +148,63 @@ export const plantedBugs = [
   {
     name: 'a fork that is passed over in silence',
     firstSeed: 1,
-    edits: [['protocol/log/follower.ts', /throw new ForkError/g, 'throw new DamagedError']],
+    edits: [['protocol/log/forks.ts', /throw new ForkError\(vault, .*/g, 'return']],
     checks: ['fork not reported'],
     suits: (scenario) => scenario.longFork && scenario.m === 3,
+  },
+  {
+    name: 'a restored key server that votes at once',
+    edits: [
+      ['keyserver/bearings.ts', 'const { slots } = this.#logs\n', 'return true\nconst { slots } = this.#logs\n'],
+      ['keyserver/index.ts', 'await age.isOld()', 'false'],
+    ],
+    checks: ['decided twice', 'not linearizable', 'lost write'],
+    suits: (scenario) => honest(scenario) && scenario.faults.includes('restore') && !scenario.rogue && scenario.m === 3,
+  },
+  {
+    name: 'rows that are believed whatever their sums say',
+    edits: [['platform/row-sum.ts', /export function rowSum\(.*\{/, '$& return 0']],
+    checks: ['lost write', 'not linearizable', 'no recovery', 'forged entry', 'unforeseen error'],
+    suits: (scenario) => honest(scenario) && scenario.faults.includes('rotten row'),
+  },
+  {
+    name: 'a full key server that serves no read',
+    edits: [
+      [
+        'keyserver/room.ts',
+        'run: (request, asked) =>',
+        'run: async (request, asked) => (await this.objection()) ? Promise.reject(await this.objection()) :',
+      ],
+    ],
+    checks: ['lost write'],
+    suits: (scenario) => honest(scenario) && scenario.faults.includes('full key servers'),
+  },
+  {
+    name: 'a log that is shut until the date that wrong clocks gave it',
+    edits: [['keyserver/timekeeping.ts', '(isNew && timeMs > state.head.timeMs)', 'true']],
+    checks: ['no recovery'],
+    suits: (scenario) => honest(scenario) && scenario.faults.includes('clock leap'),
+  },
+  {
+    name: 'a mend that makes no ruling',
+    edits: [['owner-client/tasks/mend/mend.ts', 'if (isInDoubt) {', 'if (false) {']],
+    checks: ['not mended'],
+    suits: (scenario) => scenario.rollback,
+  },
+  {
+    name: "a mend that drops the losing branch's writes in silence",
+    edits: [['owner-client/tasks/mend/merge-files.ts', 'if (missing.length > 0) queues.push(missing)', '']],
+    checks: ['lost write'],
+    suits: (scenario) => scenario.rollback,
+  },
+  {
+    name: 'a status that takes every share for sound',
+    edits: [['owner-client/tasks/audit/key-health.ts', /share === 'sound'\)/g, 'true)']],
+    checks: ['status flatters'],
+  },
+  {
+    name: 'a status that counts the pieces of a restored peer',
+    edits: [['owner-client/tasks/audit/data-health.ts', ' && !flawed.has(', ' && !new Set().has(']],
+    checks: ['status flatters'],
   },
 ]
