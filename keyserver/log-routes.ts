@@ -8,7 +8,7 @@ import { keyMethods } from '../protocol/keys/protocol.ts'
 import { isDecision, signConfirmation } from '../protocol/log/ballots.ts'
 import { entryBytes, entryHash, entryRecord } from '../protocol/log/entry.ts'
 import { logMethods, maxPageBytes } from '../protocol/log/protocol.ts'
-import { openRuling } from '../protocol/log/ruling.ts'
+import { maxRulingAgeMs, openRuling } from '../protocol/log/ruling.ts'
 import { standingOf } from '../protocol/log/state.ts'
 import type { Acceptor } from './acceptor.ts'
 import type { Bearings } from './bearings.ts'
@@ -19,9 +19,6 @@ import type { Room } from './room.ts'
 
 /** Every server sends these with its head, which saves a reader who is a little behind one round trip. */
 const withHead = { entries: 16, bytes: 32 * 1024 }
-
-/** Long enough for a server to verify a long log again. */
-const maxRulingAgeMs = 3_600_000
 
 /** A reader only finishes others' entries. With higher rounds it could outbid the writers for ever. */
 const maxReaderRound = 1024
@@ -132,7 +129,7 @@ export function logRoutes({ logs, acceptor, bearings, room }: LogParts, place: P
         ledger.append(vault, [{ entry, decision }])
         place.journal.count('log_entries_total')
       }
-      return { seq: logs.follower(vault).state.head.seq }
+      return { seq: logs.follower(vault).state.head.seq, hash: ledger.hashAt(vault, seq) }
     }),
 
     // It tells of no slot later than one that the caller knows to be decided, and of no entry's content.

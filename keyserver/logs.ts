@@ -1,5 +1,13 @@
 import { equalBytes } from '../crypto/bytes.ts'
-import { DeniedError, kindOf, messageOf, NotFoundError, present, UnavailableError } from '../crypto/errors.ts'
+import {
+  ConflictError,
+  DeniedError,
+  kindOf,
+  messageOf,
+  NotFoundError,
+  present,
+  UnavailableError,
+} from '../crypto/errors.ts'
 import type { PeerId, SegmentId, UserId, VaultId } from '../crypto/ids.ts'
 import type { RequestOf } from '../network/rpc.ts'
 import type { PeerSurroundings } from '../network/surroundings.ts'
@@ -15,6 +23,7 @@ import { ForkError } from '../protocol/log/forks.ts'
 import { Ledger, type Replacement } from '../protocol/log/ledger.ts'
 import { maxListedVaults, userTopic, vaultTopic } from '../protocol/log/protocol.ts'
 import type { Outcome } from '../protocol/log/rules.ts'
+import { maxRulingAgeMs } from '../protocol/log/ruling.ts'
 import { majorityOf, refusalFor, standingOf, type VaultState } from '../protocol/log/state.ts'
 import { gather } from '../protocol/quorum.ts'
 import { rebuildLog } from './rebuild-log.ts'
@@ -167,6 +176,11 @@ export class Logs {
   }
 
   #follow({ body, state }: Outcome): void {
+    // Else it could learn again the entry that it has just given up, and leave the ruling for a liar to show later.
+    const [ruling] = this.ledger.rulings(state.id)
+    const isFresh = ruling && Math.abs(ruling.madeMs - this.#place.clock.now()) <= maxRulingAgeMs
+    if (isFresh && ruling.seq === state.head.seq && !equalBytes(ruling.hash, state.head.hash))
+      throw new ConflictError(`the owner has ruled for another entry ${ruling.seq}`)
     this.slots.clear(state.id)
     const matters = ['create', 'member', 'delegate', 'epoch', 'remove', 'purge']
     if (!body.actions.some(({ type }) => matters.includes(type))) return

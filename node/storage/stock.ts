@@ -11,8 +11,6 @@ export function stockRoute(pieces: PieceStore, inventory: Inventory, views: View
     const { vault, after = { segment: '' as SegmentId, point: 0 } } = request
     const isOwner = hasStanding(caller, 'owner')
     await views.admit(request, caller, (state) => isOwner(state) && state.head.seq >= request.seq)
-    // Its view may be of a branch that the owner has just set aside.
-    if (!request.after) await views.refresh(vault, request.servers)
     const lost = new Set(await inventory.take(vault, Number.POSITIVE_INFINITY))
     const page = pieces.page({ vault, ...after }, maxAskedSegments).filter((piece) => piece.vault === vault)
     const listed = page.flatMap((piece) => {

@@ -22,6 +22,8 @@ interface View {
   readAtMs: number
   /** What it found, if the key servers contradict this peer's log. */
   fork?: ForkError | undefined
+  /** The log that they have instead. */
+  rival?: (Ledger & Disposable) | undefined
   read(): Promise<VaultState>
 }
 
@@ -66,6 +68,7 @@ export class Views {
             throw error
           },
         )
+        await this.#followRival(view, follower.state)
         view.readAtMs = startMs
         return follower.state
       }),
@@ -73,6 +76,19 @@ export class Views {
     if (this.#views.size >= maxViews) this.#views.clear()
     this.#views.set(vault, view)
     return view
+  }
+
+  /** A peer that is left on a dead branch must still hear of it when a member is removed. */
+  async #followRival(view: View, { id, committee }: VaultState): Promise<void> {
+    if (!view.fork) {
+      view.rival?.[Symbol.dispose]()
+      view.rival = undefined
+      return
+    }
+    view.rival ??= this.ledger.scratch()
+    await new Follower(this.#place, view.rival, id).read(committee.servers, this.#signal).catch((error: unknown) => {
+      if (!(error instanceof ForkError)) throw error
+    })
   }
 
   /** Reads the log from a majority of its key servers. */
@@ -87,8 +103,12 @@ export class Views {
   }
 
   /** The vault's state, from a view under 30 s old in which `allowed` holds. A refusal rests on a fresh read. */
-  async admit({ vault, servers }: Addressed, caller: Caller, allowed: Test): Promise<VaultState> {
+  async admit({ vault, servers }: Addressed, caller: Caller, test: Test): Promise<VaultState> {
     const view = this.#viewOf(vault)
+    const allowed = (state: VaultState) => {
+      const rival = view.rival?.state(vault)
+      return test(state) && (!rival || standingOf(rival, caller) === standingOf(state, caller))
+    }
     const ageMs = this.#place.clock.elapsed() - view.readAtMs
     const known = this.ledger.state(vault)
     if (known && ageMs < maxViewAgeMs && !this.ledger.isRotten(vault) && allowed(known)) {

@@ -29,10 +29,12 @@ function setAside(disk: Pick<Disk, 'database'>, ledger: Ledger, vault: VaultId):
   database.run('INSERT OR REPLACE INTO set_aside VALUES (?, ?)', vault, file)
 }
 
+export const isSetAsideFile = (name: string): boolean => /^set-aside-[0-9a-f]{16}\.db$/.test(name)
+
 /** The files in the home folder that hold a branch of this vault's log which a ruling has set aside. */
 export function setAsideFiles(database: Database, vault: VaultId): string[] {
   const rows = database.all<{ file: string }>('SELECT file FROM set_aside WHERE vault = ?', vault)
-  return rows.map(({ file }) => file).filter((file) => /^set-aside-[0-9a-f]{16}\.db$/.test(file))
+  return rows.map(({ file }) => file).filter(isSetAsideFile)
 }
 
 /** The ledger in a client's index. It hands each entry on to the vault's catalog. */

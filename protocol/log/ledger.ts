@@ -184,21 +184,24 @@ export class Ledger {
     return row?.decided ? decodeRecord(decidedSchema, row.decided, 'a stored entry') : undefined
   }
 
-  /** The newest ruling for the branch that this ledger is on. */
-  ruling(vault: VaultId): Ruling | undefined {
-    const sql = 'SELECT * FROM rulings WHERE vault = ? ORDER BY serial DESC'
+  /** Every ruling that is kept for a vault, the newest first. */
+  *rulings(vault: VaultId): Generator<Ruling> {
+    const sql = 'SELECT serial, signed, sum FROM rulings WHERE vault = ? ORDER BY serial DESC'
     for (const row of this.database.all<{ serial: number; signed: Uint8Array; sum: number }>(sql, vault)) {
-      if (row.sum !== rowSum(vault, row.serial, row.signed)) {
+      if (row.sum === rowSum(vault, row.serial, row.signed)) {
+        const signed = decodeRecord(signedSchema, row.signed, 'a stored ruling')
+        yield { ...rulingRecord.peek(signed), signed }
+      } else {
         // It comes again with the next answer from a key server.
         this.database.run('DELETE FROM rulings WHERE vault = ? AND signed = ?', vault, row.signed)
-        continue
       }
-      const signed = decodeRecord(signedSchema, row.signed, 'a stored ruling')
-      const ruling = { ...rulingRecord.peek(signed), signed }
-      const isBeforeCheckpoint = !this.hashAt(vault, ruling.seq) && ruling.seq < (this.state(vault)?.head.seq ?? 0)
-      if (isBeforeCheckpoint || this.has(vault, ruling)) return ruling
     }
-    return undefined
+  }
+
+  /** The newest ruling for the branch that this ledger is on. */
+  ruling(vault: VaultId): Ruling | undefined {
+    const isBeforeCheckpoint = (seq: number) => !this.hashAt(vault, seq) && seq < (this.state(vault)?.head.seq ?? 0)
+    return this.rulings(vault).find((ruling) => isBeforeCheckpoint(ruling.seq) || this.has(vault, ruling))
   }
 
   /** It counts from when the log here has the entry that it names. */

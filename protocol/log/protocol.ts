@@ -108,7 +108,8 @@ export const logMethods = {
     'log',
     'learn',
     slot.extend({ decision: decisionSchema, entry: entrySchema.optional() }),
-    z.object({ seq: count }),
+    /** `hash` is that of the entry which it has in that slot. */
+    z.object({ seq: count, hash: digest.optional() }),
   ),
   /** For one whom the server refuses: a decision gets the server's own for that slot, or its last if it has fewer. */
   compare: method('log', 'compare', certified.extend({ vault: vaultIdSchema }), certified),

@@ -5,12 +5,15 @@ import { count, digest } from '../../crypto/record.ts'
 import { type Signed, SignedRecord } from '../../crypto/signature.ts'
 import type { VaultState } from './state.ts'
 
+/** A key server obeys a ruling for this long, which is enough to verify a long log again. */
+export const maxRulingAgeMs = 3_600_000
+
 const rulingSchema = z.object({
   vault: vaultIdSchema,
   /** The vault's true log is the one whose entry `seq` has this hash. */
   seq: count,
   hash: digest,
-  /** Above that of any earlier ruling, and above the time of every entry that this one sets aside. */
+  /** Above that of any earlier ruling, and no less than the time of any entry that this one sets aside. */
   serial: count,
   madeMs: count,
 })

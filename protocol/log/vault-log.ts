@@ -208,9 +208,11 @@ export class VaultLog extends Follower {
   async #teach(server: PeerId, seq: number, decided: Decided | undefined): Promise<void> {
     if (!decided?.decision) return
     const request = { vault: this.vault, seq, decision: decided.decision }
-    if ((await call(this.#place, server, logMethods.learn, request)).seq >= seq) return
-    const known = await call(this.#place, server, logMethods.learn, { ...request, entry: decided.entry })
+    let known = await call(this.#place, server, logMethods.learn, request)
+    if (known.seq < seq) known = await call(this.#place, server, logMethods.learn, { ...request, entry: decided.entry })
     if (known.seq < seq) throw new ConflictError('it lacks earlier entries')
+    if (known.hash && !equalBytes(known.hash, entryHash(decided.entry)))
+      throw new ConflictError(`it has another entry ${seq}`)
   }
 
   #tell(servers: readonly PeerId[], seq: number, enough: number) {

@@ -6,6 +6,7 @@ import { recoveryCodeOf } from '../../crypto/recovery/code.ts'
 import { pieceFiles } from '../support/bytes.ts'
 import { eventually } from '../support/devnet.ts'
 import { backUpKeyServers, fork, silenceWitnesses, text, vaultOnTwoDevices, write } from '../support/forks.ts'
+import { backUp } from '../support/peer-disks.ts'
 
 const dayMs = 86_400_000
 
@@ -183,9 +184,29 @@ test('mend finds the pieces that a lost repair moved, and the files that a lost 
   const fresh = await newDevice()
   for (const path of ['oldest', 'small']) assert.equal(await text(fresh, path), path)
   await assert.rejects(fresh.stat('large'), { name: 'NotFoundError' })
+  await fresh.prune()
   await fresh.repair()
   const { health, warnings } = await fresh.status()
   assert.equal(health, 'healthy', warnings.join('\n'))
+})
+
+test('mend goes back on a reshare whose shares were lost with most of the key servers', async (t) => {
+  const { network, first, second, newDevice, recoveryCode } = await vaultOnTwoDevices(t)
+  const restores = []
+  for (const name of ['key-1', 'key-2', 'key-3']) restores.push(await backUp(network, name))
+  await first.reshare()
+  await write(first, 'newer', 'newer')
+  for (const restore of restores) await restore()
+  await eventually(() => assert.rejects(second.sync(), /lost its share/))
+
+  const { lost } = await first.mend({ recoveryCode })
+  assert.deepEqual(
+    lost.map(({ path }) => path),
+    ['newer'],
+  )
+  const fresh = await newDevice()
+  assert.equal(await text(fresh, 'oldest'), 'oldest')
+  assert.equal((await fresh.status()).checks.shares, 'healthy')
 })
 
 test('a member who was removed on the losing branch stays out, and one who was added stays in', async (t) => {
@@ -211,6 +232,78 @@ test('a member who was removed on the losing branch stays out, and one who was a
   })
   assert.equal(await text(await added.vault(first.id), 'd'), 'd')
   await assert.rejects(removed.vault(first.id), { name: 'NotFoundError' })
+})
+
+test('storage peers that say all was freed make mend give up nothing, though its holders do not answer', async (t) => {
+  const { network, first, newDevice, recoveryCode } = await vaultOnTwoDevices(t)
+  const liars = [await network.add('storage'), await network.add('storage')].map(({ id }) => id)
+  {
+    using _ = network.intercept((call, next) => {
+      const { to, method, request } = call
+      if (method === 'views.stock' && to !== network.peer('storage-1').id) throw new UnavailableError('no answer')
+      if (method !== 'views.ask' || !liars.includes(to)) return next()
+      return { reply: { seq: 1, hash: systemRandom(32), servers: [], gone: request.segments ?? [] } }
+    })
+    await first.mend({ recoveryCode })
+  }
+  assert.equal(await text(await newDevice(), 'oldest'), 'oldest')
+})
+
+test('a losing branch changes no current file and gives no right once a writer has been removed', async (t) => {
+  const { network, first, second, recoveryCode } = await vaultOnTwoDevices(t)
+  const [writer, accomplice] = [network.client(), network.client()]
+  await first.share(writer.user, 'writer')
+  await second.sync()
+  const left = async () => {
+    await first.unshare(writer.user)
+    for (const path of ['a', 'b', 'c', 'd']) await write(first, path, path)
+  }
+  const right = async () => {
+    await write(second, 'oldest', 'spoilt')
+    await second.share(accomplice.user, 'writer')
+    await second.settle()
+  }
+  await fork(network, left, right)
+
+  const { kept, members } = await first.mend({ recoveryCode })
+  assert.deepEqual([kept.map(({ current }) => current), members], [[false], []])
+  assert.equal(await text(first, 'oldest'), 'oldest')
+})
+
+test('the branch of a device that was made after a theft wins, and the longer keep holds', async (t) => {
+  const { network, owner, first, recoveryCode } = await vaultOnTwoDevices(t)
+  const recovered = await network.client({ rootKey: owner.rootKey, generation: 1 }).vault('docs')
+  const left = async () => {
+    for (const path of ['oldest', 'a', 'b']) await write(first, path, 'by the thief')
+    await first.setKeep(400 * dayMs)
+    await first.settle()
+  }
+  await fork(network, left, () => write(recovered, 'oldest', 'by the owner'))
+  await recovered.mend({ recoveryCode })
+  assert.equal(await text(recovered, 'oldest'), 'by the owner')
+  assert.equal(recovered.info.keepMs, 400 * dayMs)
+})
+
+test('a storage peer on a dead branch stops serving a member who is removed', async (t) => {
+  const { network, first, second } = await vaultOnTwoDevices(t)
+  const reader = network.client()
+  await first.share(reader.user, 'reader')
+  const theirs = await reader.vault('docs')
+  const [{ segment }] = (await theirs.stat('oldest')).content
+  await second.sync()
+  const left = async () => {
+    await write(first, 'a', 'left')
+    await first.audit()
+  }
+  await fork(network, left, () => second.open.log.append(() => ({ actions: [{ type: 'restore' }] })))
+  await network.stop('key-2', 'key-3')
+  const { downloader } = theirs.open
+  const read = () => Array.fromAsync(downloader.read([{ segment, offset: 0, length: 6 }]))
+  network.aheadMs += 60_000
+  assert.equal((await read()).length, 1)
+  await second.unshare(reader.user)
+  network.aheadMs += 60_000
+  await assert.rejects(read())
 })
 
 test("the losing branch's pieces are freed in the end", async (t) => {

@@ -145,10 +145,15 @@ export class LocalNetwork {
       const state = !running ? 'unreachable' : roles.includes('storage') && freeBytes === 0 ? 'full' : 'ready'
       return { id, name, roles, zone, encryptionKey, freeBytes, state, reason: running ? null : 'connection refused' }
     }
+    const { clock } = this
     const providers = (topic) => this.#providers.get(topic) ?? this.#providers.set(topic, new Set()).get(topic)
     return {
       identity,
-      clock: { ...this.clock, now: () => this.clock.now() + (this.skewsMs.get(caller.id) ?? 0) },
+      clock: {
+        now: () => clock.now() + (this.skewsMs.get(caller.id) ?? 0),
+        elapsed: () => clock.elapsed(),
+        after: (delayMs, action) => clock.after(delayMs, action),
+      },
       random: systemRandom,
       disk: systemDisk(folder),
       timings: () => this.timings,

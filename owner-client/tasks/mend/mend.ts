@@ -1,4 +1,4 @@
-import { InvalidError, kindOf, present, StrewError } from '../../../crypto/errors.ts'
+import { InvalidError, kindOf, present } from '../../../crypto/errors.ts'
 import type { PeerId, SegmentId, UserId, VaultId } from '../../../crypto/ids.ts'
 import type { SigningKey } from '../../../crypto/signature.ts'
 import { wakeAuditor } from '../../../protocol/audit/protocol.ts'
@@ -23,8 +23,8 @@ import { mergeRights, type Side } from './merge-rights.ts'
 import { ownBranches } from './own-branches.ts'
 import { rule } from './rule.ts'
 import { Stock } from './stock.ts'
-import { Survey, sharedSeqOf } from './survey.ts'
-import { askWitnesses, givenUpElsewhere, testimonies, witnessesNeeded } from './testimony.ts'
+import { type Chain, ignoreForeseen, Survey, sharedSeqOf } from './survey.ts'
+import { askWitnesses, givenUpElsewhere, refreshViews, testimonies, witnessesNeeded } from './testimony.ts'
 
 type Parts = Omit<OpenVault, 'writes' | 'checkpoints' | 'scratch' | 'downloader'>
 
@@ -54,9 +54,11 @@ interface Mending {
   signal: AbortSignal | undefined
 }
 
-const ignoreForeseen = (error: unknown) => {
-  if (!(error instanceof StrewError)) throw error
-  return error
+const membersIn = (actions: readonly Action[]) =>
+  actions.flatMap((action) => (action.type === 'member' ? { user: action.user, role: action.role } : []))
+
+async function sideOf(vault: VaultId, ledger: Ledger, chosen: Ledger): Promise<Side> {
+  return { rights: present(ledger.state(vault)), sharedSeq: await sharedSeqOf(vault, ledger, chosen), isVerified: true }
 }
 
 /** Step 1: finds every branch, chooses one, and rules for it if there is any doubt. */
@@ -71,8 +73,8 @@ async function chooseBranch({ vault, rootKey, survey, peers, signal }: Mending, 
     [...log.state.committee.servers, ...log.hints, ...named, ...said.flatMap(({ value }) => value.servers)],
     signal,
   )
-  const [chosen, rival] = survey.rivals
-  if (!chosen)
+  const [best, rival] = survey.rivals
+  if (!best)
     throw shortfall(session.directory, {
       wanted: 'key servers needed gave their log',
       needed: 1,
@@ -80,6 +82,7 @@ async function chooseBranch({ vault, rootKey, survey, peers, signal }: Mending, 
       failures: survey.failures,
     })
 
+  const chosen = await survey.openable(best, signal)
   const { state } = chosen
   const others = [log.ledger, ...own, ...survey.chains.map(({ ledger }) => ledger)].filter(
     (ledger) => !chosen.ledger.has(id, present(ledger.state(id)).head),
@@ -88,12 +91,7 @@ async function chooseBranch({ vault, rootKey, survey, peers, signal }: Mending, 
   const sides: Side[] = heard.flatMap(({ rights, sharedSeq }) =>
     rights ? { rights, sharedSeq, isVerified: false } : [],
   )
-  for (const ledger of others)
-    sides.push({
-      rights: present(ledger.state(id)),
-      sharedSeq: await sharedSeqOf(id, ledger, chosen.ledger),
-      isVerified: true,
-    })
+  for (const ledger of others) sides.push(await sideOf(id, ledger, chosen.ledger))
   const needed = witnessesNeeded(state)
   const actions = await mergeRights(session, rootKey, chosen, sides, {
     ruledSeq: survey.ruling?.seq ?? 0,
@@ -116,6 +114,7 @@ async function chooseBranch({ vault, rootKey, survey, peers, signal }: Mending, 
   const isInDoubt =
     stuck ||
     rival ||
+    chosen !== best ||
     others.includes(log.ledger) ||
     heard.length >= needed ||
     laters.length > 0 ||
@@ -132,10 +131,20 @@ async function chooseBranch({ vault, rootKey, survey, peers, signal }: Mending, 
         await log.consult(server, { signal }).catch(ignoreForeseen)
   } else if (actions.length > 0) await log.append(() => ({ actions }), signal)
   await vault.replica.syncLog()
-  const members = actions.flatMap((action) =>
-    action.type === 'member' ? { user: action.user, role: action.role } : [],
-  )
-  return { chosen, entry: isInDoubt ? state.head.seq + 1 : null, members, givenUp, unknownEntries }
+  return { chosen, entry: isInDoubt ? state.head.seq + 1 : null, members: membersIn(actions), givenUp, unknownEntries }
+}
+
+/** An entry that raced the ruling is in a branch that a key server has just set aside. Brings over its rights. */
+async function lookAgain({ vault, rootKey, survey, signal }: Mending, chosen: Chain): Promise<MendReport['members']> {
+  const { id, session, log } = vault
+  const seen = [...survey.chains]
+  await survey.look(survey.servers, signal)
+  const state = await log.sync()
+  const late = survey.chains.filter((chain) => !seen.includes(chain) && !log.ledger.has(id, chain.state.head))
+  const sides = await Promise.all(late.map(({ ledger }) => sideOf(id, ledger, log.ledger)))
+  const actions = await mergeRights(session, rootKey, { ...chosen, state }, sides, { ruledSeq: 0, witnessesNeeded: 1 })
+  if (actions.length > 0) await log.append(() => ({ actions }), signal)
+  return membersIn(actions)
 }
 
 function openEpochAnywhere(
@@ -224,14 +233,17 @@ async function mendAsOwner(vault: Parts, rootKey: SigningKey, options: MendOptio
     return await chooseBranch(mending, own)
   }
   const { chosen, entry, members, givenUp, unknownEntries } = await choose()
+  // A storage peer on a lost branch would refuse an epoch whose number that branch has used.
+  if (entry !== null) await refreshViews(session, log.state, mending.peers, signal)
   await renewKeys(mending, entry !== null, options)
 
   // Step 3: the writes of every other branch become versions.
   const merged: Merged = { kept: [], deleted: [], lost: [] }
-  // A write that raced the ruling is in a branch that a key server has just set aside.
-  if (entry !== null) await survey.look(survey.servers, signal)
+  if (entry !== null) members.push(...(await lookAgain(mending, chosen)))
   await vault.replica.sync()
-  const stock = await Stock.take(vault, mending.peers, signal)
+  const own = (await Array.fromAsync(ownBranches(session, id))).map((branch) => opened.use(branch))
+  const branches = [...own, ...survey.chains].map(({ ledger }) => ledger)
+  const stock = await Stock.take(vault, [log.ledger, ...branches], mending.peers, signal)
   await stock.reclaim(vault, signal)
   const isReadable = (segment: SegmentId) => {
     const placement = log.placement(segment)
@@ -244,11 +256,10 @@ async function mendAsOwner(vault: Parts, rootKey: SigningKey, options: MendOptio
     signal,
     openEpoch: (state: VaultState, epoch: Epoch) => openEpochAnywhere(mending, state, epoch),
   }
-  const own = (await Array.fromAsync(ownBranches(session, id))).map((branch) => opened.use(branch))
   const headOf = (ledger: Ledger) => present(ledger.state(id)).head
-  const losers = [...own, ...survey.chains]
-    .map(({ ledger }) => ledger)
-    .filter((ledger) => !chosen.ledger.has(id, headOf(ledger)) && !log.ledger.has(id, headOf(ledger)))
+  const losers = branches.filter(
+    (ledger) => !chosen.ledger.has(id, headOf(ledger)) && !log.ledger.has(id, headOf(ledger)),
+  )
   for (const [i, ledger] of losers.sort((a, b) => headOf(b).seq - headOf(a).seq).entries()) {
     const isCovered = losers.slice(0, i).some((longer) => longer.has(id, headOf(ledger)))
     if (!isCovered)
@@ -261,12 +272,9 @@ async function mendAsOwner(vault: Parts, rootKey: SigningKey, options: MendOptio
   // Data that cannot be read today may be there when its holders are back.
   if (merged.lost.length === 0 || stock.failures.length === 0) for (const branch of own) await branch.discard()
 
-  merged.lost = merged.lost.concat(
-    await giveUp(
-      mending,
-      [...givenUp].filter((segment) => !isReadable(segment)),
-    ),
-  )
+  const freed = [...givenUp].flatMap((segment) => log.placement(segment) ?? []).filter((one) => stock.isLost(one))
+  const ids = freed.map((segment) => segment.id)
+  merged.lost = merged.lost.concat(await giveUp(mending, ids))
   if (unknownEntries > 0) {
     const reason = `${unknownEntries} of the log's entries are known only to storage peers, which cannot tell what they wrote`
     merged.lost.push({ path: null, reason })

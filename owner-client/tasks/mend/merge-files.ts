@@ -11,7 +11,7 @@ import { everythingUnder, historyOf, pathsWithHistory } from '../../parts/catalo
 import { type Content, type Extent, joinContent, segmentsOf } from '../../parts/content.ts'
 import type { LostBranch } from './lost-branch.ts'
 
-type Parts = Pick<OpenVault, 'catalog' | 'committer' | 'startUpload'>
+type Parts = Pick<OpenVault, 'log' | 'catalog' | 'committer' | 'startUpload'>
 
 export interface Merged {
   /** The writes that were brought over, each as a new version. `current`: whether its path still holds it. */
@@ -97,6 +97,9 @@ class FileMerger {
     const isBrought = (version: Version) => origins.has(markOf(version))
     const history = historyOf(catalog, path).toArray()
     const own = history.find((version) => version.version > sharedSeq && !isBrought(version))
+    // Whoever has lost their rights since the fork may have written that branch, so it changes no current file.
+    if (this.#vault.log.state.distrustSeq > sharedSeq)
+      return isBrought(current) ? [{ path, file: history.find((version) => !isBrought(version))?.file }] : []
     if (!isBrought(current)) {
       const isDeleted = !last && (!unread || origins.size > 0)
       return !own && isDeleted ? [{ path }] : []
@@ -153,7 +156,8 @@ class FileMerger {
         () => (changes = paths.slice(at, at + maxFilesPerEntry).flatMap((path) => this.#ending(path))),
         signal,
       )
-      this.merged.deleted.push(...changes.filter(({ file }) => !file).map(({ path }) => path))
+      const deleted = changes.filter(({ path, file }) => !file && !this.#branch.catalog.current(path))
+      this.merged.deleted.push(...deleted.map(({ path }) => path))
     }
     this.merged.kept = kept.map((one) => ({ ...one, current: catalog.current(one.path)?.version === one.version }))
     const { unread } = this.#branch

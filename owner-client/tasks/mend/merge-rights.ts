@@ -10,9 +10,9 @@ type Role = RoleChange['role']
 const ranks: Role[] = ['none', 'reader', 'writer']
 const lower = (a: Role, b: Role) => (ranks.indexOf(a) < ranks.indexOf(b) ? a : b)
 
-/** The members and bars on a branch that is not the chosen one. */
+/** The members, bars and settings on a branch that is not the chosen one. */
 export interface Side {
-  rights: Pick<VaultState, 'members' | 'bars'>
+  rights: Pick<VaultState, 'members' | 'bars'> & Partial<Pick<VaultState, 'keepMs' | 'auditor'>>
   /** Its last entry in common with the chosen branch. */
   sharedSeq: number
   /** A side that is only a storage peer's word can take a right away, and never give one. */
@@ -31,10 +31,25 @@ function roleBy(side: Side, { state, roleChanges }: Chain, ruledSeq: number, use
   const theirs = roleIn(side.rights, user)
   // What the owner has decided since an earlier mend of that same fork stands.
   if (theirs === before || (ruledSeq > side.sharedSeq && changedSeq > ruledSeq)) return undefined
-  return side.isVerified && changedSeq <= side.sharedSeq ? theirs : lower(theirs, roleIn(state, user))
+  // Whoever has lost their rights since the fork may have written that side.
+  const mayGive = side.isVerified && Math.max(changedSeq, state.distrustSeq) <= side.sharedSeq
+  return mayGive ? theirs : lower(theirs, roleIn(state, user))
 }
 
-/** The actions that bring the other branches' changes of members and bars into the chosen one. */
+/** The longest `keep` holds, and an auditor stays only if no branch has let it go since the fork. */
+function safeguards(state: VaultState, sides: readonly Side[], ruledSeq: number): Action[] {
+  const news = sides.filter(({ isVerified, sharedSeq }) => isVerified && ruledSeq <= sharedSeq)
+  const keepMs = Math.max(state.keepMs, ...news.map(({ rights }) => rights.keepMs ?? 0))
+  const { auditor } = state
+  const isDismissed =
+    auditor && news.some(({ rights, sharedSeq }) => auditor.seq <= sharedSeq && rights.auditor?.peer !== auditor.peer)
+  return [
+    ...(keepMs > state.keepMs ? [{ type: 'keep', keepMs } as const] : []),
+    ...(isDismissed ? [{ type: 'delegate', auditor: undefined } as const] : []),
+  ]
+}
+
+/** The actions that bring the other branches' changes of members, bars and safeguards into the chosen one. */
 export async function mergeRights(
   session: Session,
   rootKey: SigningKey,
@@ -85,5 +100,5 @@ export async function mergeRights(
     if (role !== ours) actions.push({ type: 'member', user, role })
     if (bar) actions.push({ type: 'bar', bar })
   }
-  return actions
+  return [...actions, ...safeguards(state, sides, ruledSeq)]
 }

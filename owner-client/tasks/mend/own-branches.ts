@@ -2,7 +2,7 @@ import type { VaultId } from '../../../crypto/ids.ts'
 import type { Ledger } from '../../../protocol/log/ledger.ts'
 import { openIndex } from '../../device/index-database.ts'
 import type { Session } from '../../device/session.ts'
-import { indexLedger, setAsideFiles } from '../../files/index-ledger.ts'
+import { indexLedger, isSetAsideFile, setAsideFiles } from '../../files/index-ledger.ts'
 
 /** A branch that this device was on when a ruling set it aside. */
 export interface OwnBranch extends Disposable {
@@ -13,7 +13,9 @@ export interface OwnBranch extends Disposable {
 
 /** Opens each in turn, and discards one that is empty. The caller disposes of the others. */
 export async function* ownBranches({ database, disk }: Session, vault: VaultId): AsyncGenerator<OwnBranch> {
-  for (const file of setAsideFiles(database, vault)) {
+  // The index that lists them may have been lost since.
+  const listed = setAsideFiles(database, vault)
+  for (const file of new Set([...listed, ...(await disk.list('.')).filter(isSetAsideFile)])) {
     const copy = openIndex(disk, file)
     const ledger = indexLedger(copy, disk)
     const discard = async () => {
@@ -22,6 +24,7 @@ export async function* ownBranches({ database, disk }: Session, vault: VaultId):
       for (const suffix of ['', '-wal', '-shm']) await disk.remove(file + suffix)
     }
     if (ledger.state(vault)) yield { ledger, discard, [Symbol.dispose]: () => copy.close() }
-    else await discard()
+    else if (listed.includes(file)) await discard()
+    else copy.close()
   }
 }

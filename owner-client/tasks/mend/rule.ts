@@ -53,7 +53,7 @@ export async function rule(
   const ballot = { round: Math.floor(maxRoundAt(state, madeMs) / 2), proposer: entryRecord.peek(entry.signed).proposer }
 
   const sources = chosen.servers
-    .filter((server) => survey.heads.get(server)?.seq === state.head.seq)
+    .filter((server) => (survey.lastSeqs.get(server) ?? -1) >= state.head.seq)
     .slice(0, maxKeyServers)
   const request = { ...slot, servers: sources, ruling, ballot, entry }
   const ask = (server: PeerId) =>

@@ -1,17 +1,19 @@
 import type { PeerId, SegmentId } from '../../../crypto/ids.ts'
 import { call } from '../../../network/rpc.ts'
 import type { Action, Holder, Receipt } from '../../../protocol/log/entry.ts'
+import type { Ledger } from '../../../protocol/log/ledger.ts'
 import { addressOf } from '../../../protocol/log/protocol.ts'
 import { isReceipt } from '../../../protocol/log/receipts.ts'
 import type { Placement } from '../../../protocol/log/state.ts'
-import { witnessMethods } from '../../../protocol/log/witnesses.ts'
+import { maxAskedSegments, witnessMethods } from '../../../protocol/log/witnesses.ts'
 import { type Failure, gather } from '../../../protocol/quorum.ts'
 import type { OpenVault } from '../../open-vault.ts'
 
 type Parts = Pick<OpenVault, 'id' | 'session' | 'log'>
 
 const maxMovesPerEntry = 100
-const maxPagesPerPeer = 10_000
+/** For pieces that no log at hand names. */
+const sparePages = 100
 
 /** Which pieces the storage peers say that they have. After a rollback that is not what the log says. */
 export class Stock {
@@ -19,8 +21,16 @@ export class Stock {
   readonly #answered = new Set<PeerId>()
   readonly #pieces = new Map<SegmentId, (Holder & { receipt: Receipt | undefined })[]>()
 
-  static async take({ session, log }: Parts, peers: readonly PeerId[], signal?: AbortSignal): Promise<Stock> {
+  /** It notes only the segments of `ledgers`, which are the branches at hand. */
+  static async take(
+    { id, session, log }: Parts,
+    ledgers: readonly Ledger[],
+    peers: readonly PeerId[],
+    signal?: AbortSignal,
+  ): Promise<Stock> {
     const stock = new Stock()
+    const segmentCount = ledgers.reduce((sum, ledger) => sum + (ledger.state(id)?.segmentCount ?? 0), 0)
+    const maxPagesPerPeer = sparePages + segmentCount / maxAskedSegments
     const { failures } = await gather(peers, async (peer) => {
       let after: { segment: SegmentId; point: number } | undefined
       for (let pages = 0; pages < maxPagesPerPeer; pages++) {
@@ -32,6 +42,7 @@ export class Stock {
           { signal, expectBytes: 2 ** 20 },
         )
         for (const { segment, point, receipt } of page.pieces) {
+          if (!ledgers.some((ledger) => ledger.placement(id, segment))) continue
           const others = stock.#pieces.get(segment)?.filter((piece) => piece.peer !== peer || !piece.receipt) ?? []
           if (!others.some((piece) => piece.peer === peer))
             stock.#pieces.set(segment, [...others, { peer, point, receipt }])
@@ -60,14 +71,22 @@ export class Stock {
     return this.holdersOf({ id: segment, holders: [] }).length
   }
 
+  /** Whether it could not be read even if every holder that is away came back with its piece. */
+  isLost(segment: Placement): boolean {
+    return this.holdersOf(segment).length < segment.k
+  }
+
   /** The action that puts pieces which the log does not know of in the place of those that are not there. */
   #moveFor(vault: Parts, segment: Placement): Action | undefined {
     const pieces = this.#pieces.get(segment.id) ?? []
     const has = ({ peer, point }: Holder) => pieces.some((piece) => piece.peer === peer && piece.point === point)
     const staying = segment.holders.filter(has)
+    // A receipt is only a peer's word, so a holder that is away gives way to it only as far as a read needs that.
+    const empty = segment.holders.filter((holder) => !has(holder) && this.#answered.has(holder.peer))
+    const wanted = Math.max(segment.k, staying.length + empty.length)
     const add: Receipt[] = []
     for (const { peer, receipt } of pieces) {
-      if (receipt?.peer !== peer || staying.length + add.length >= vault.log.state.settings.n) continue
+      if (receipt?.peer !== peer || staying.length + add.length >= wanted) continue
       const clashes = [...staying, ...add].some((other) => other.peer === peer || other.point === receipt.point)
       if (!clashes && isReceipt(receipt, vault.id, segment, segment.revision)) add.push(receipt)
     }

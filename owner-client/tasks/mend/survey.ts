@@ -1,7 +1,8 @@
-import { DamagedError, present, StrewError } from '../../../crypto/errors.ts'
+import { DamagedError, kindOf, present, StrewError } from '../../../crypto/errors.ts'
 import type { PeerId, UserId, VaultId } from '../../../crypto/ids.ts'
+import { openDeviceCertificate } from '../../../network/device.ts'
 import { call, type Line } from '../../../network/rpc.ts'
-import { Follower, type Head } from '../../../protocol/log/follower.ts'
+import { Follower, type Head, type PullOptions } from '../../../protocol/log/follower.ts'
 import { lastShared } from '../../../protocol/log/forks.ts'
 import type { Ledger } from '../../../protocol/log/ledger.ts'
 import { logMethods } from '../../../protocol/log/protocol.ts'
@@ -22,14 +23,24 @@ export interface Chain {
   ledger: Ledger
   state: VaultState
   roleChanges: RoleChange[]
+  /** The newest generation of the owner's devices that has written to it. A thief cannot raise that. */
+  generation: number
   /** The key servers whose log it is, or starts as. None has one that they only keep as set aside. */
   servers: PeerId[]
+}
+
+/** For `catch`: gives back one of Strew's own errors, and throws any other. */
+export function ignoreForeseen(error: unknown): StrewError {
+  if (!(error instanceof StrewError)) throw error
+  return error
 }
 
 /** Reads every history that a vault's key servers hold. */
 export class Survey implements Disposable {
   readonly chains: Chain[] = []
   readonly heads = new Map<PeerId, Head>()
+  /** Where the log of each server ends that has given one. */
+  readonly lastSeqs = new Map<PeerId, number>()
   failures: Failure[] = []
   /** The newest that any server has shown. */
   ruling: Ruling | undefined
@@ -67,18 +78,19 @@ export class Survey implements Disposable {
             this.ruling = ruling
           chain.servers.push(peer)
           this.heads.set(peer, value)
+          this.lastSeqs.set(peer, value.seq)
         } catch (error) {
           if (!(error instanceof StrewError)) throw error
           this.failures.push({ peer, error })
         }
       }
+      for (const { peer, error } of failures)
+        if (kindOf(error) === 'not-found') await this.#readShareless(peer, signal).catch(ignoreForeseen)
       const named = new Set(this.chains.flatMap(({ state }) => state.committee.servers))
       unasked = [...named].filter((server) => !this.servers.includes(server))
     }
     for (const [server, { setAside }] of this.heads) {
-      await (setAside && this.#chainTo(server, setAside, true, signal))?.catch((error: unknown) => {
-        if (!(error instanceof StrewError)) throw error
-      })
+      if (setAside) await this.#chainTo(server, setAside, true, signal).catch(ignoreForeseen)
     }
   }
 
@@ -88,22 +100,54 @@ export class Survey implements Disposable {
     setAside: boolean,
     signal?: AbortSignal,
   ): Promise<Chain> {
-    const vault = this.#vault
     const tip = { seq, hash: hash ?? new Uint8Array(0) }
-    const known = this.chains.find(({ ledger }) => ledger.has(vault, tip))
-    if (known) return known
+    const has = ({ ledger }: Chain) => ledger.has(this.#vault, tip)
+    const chain = this.chains.find(has) ?? (await this.#read(server, { signal, lastSeq: seq, setAside }))
+    if (!has(chain)) throw new DamagedError('it does not give the entries that it claims')
+    return chain
+  }
+
+  async #read(server: PeerId, options: PullOptions): Promise<Chain> {
     using own = new DisposableStack()
     const roleChanges: RoleChange[] = []
-    const onEntry = ({ body }: Outcome) => {
+    let generation = 0
+    const onEntry = ({ body, standing }: Outcome) => {
+      if (standing === 'owner' && body.certificate)
+        generation = Math.max(generation, openDeviceCertificate(body.certificate).generation)
       for (const action of body.actions) if (action.type === 'member') roleChanges.push({ seq: body.seq, ...action })
     }
     const ledger = own.use(scratchLedger({ onEntry }))
-    await new Follower(this.#line, ledger, vault).pull(server, { signal, promised: true, lastSeq: seq, setAside })
-    if (!ledger.has(vault, tip)) throw new DamagedError('it does not give the entries that it claims')
+    await new Follower(this.#line, ledger, this.#vault).pull(server, { ...options, promised: true })
+    const state = ledger.state(this.#vault)
+    if (!state) throw new DamagedError('it does not give the entries that it claims')
     this.#kept.use(own.move())
-    const chain = { ledger, state: present(ledger.state(vault)), roleChanges, servers: [] }
+    const chain = { ledger, state, roleChanges, generation, servers: [] }
     this.chains.push(chain)
     return chain
+  }
+
+  /** A server that lacks its share does not say where its log ends, and still gives it. */
+  async #readShareless(server: PeerId, signal?: AbortSignal): Promise<void> {
+    const own = await this.#read(server, { signal })
+    const chain = present(this.chains.find(({ ledger }) => ledger.has(this.#vault, own.state.head)))
+    chain.servers.push(server)
+    this.lastSeqs.set(server, own.state.head.seq)
+  }
+
+  /**
+   * Key servers that were restored to before a reshare lack its shares, and still have those that it replaced. If too
+   * many say so, this is the chain up to the earliest reshare whose old key is retained. Otherwise it is the same chain.
+   */
+  async openable(chain: Chain, signal?: AbortSignal): Promise<Chain> {
+    const { committee, retained, head } = chain.state
+    const isLacking = ({ peer, error }: Failure) => committee.servers.includes(peer) && kindOf(error) === 'not-found'
+    const isLost = committee.servers.length - this.failures.filter(isLacking).length < committee.commitments.length
+    const reshare = retained.find(({ untilMs }) => untilMs > this.#line.clock.now())
+    const source = chain.servers.find((server) => this.lastSeqs.get(server) === head.seq)
+    if (!isLost || !reshare || !source) return chain
+    const earlier = await this.#read(source, { signal, lastSeq: reshare.seq - 1 })
+    if (!chain.ledger.has(this.#vault, earlier.state.head)) throw new DamagedError('it gives two histories')
+    return Object.assign(earlier, { servers: [...chain.servers] })
   }
 
   /** The histories that some server goes by and that no ruling has set aside, the one to go on with first. */
@@ -111,11 +155,15 @@ export class Survey implements Disposable {
     const { ruling } = this
     const canGoOn = ({ state: { committee } }: Chain) =>
       Number(committee.servers.filter((server) => this.heads.has(server)).length >= majorityOf(committee.servers))
+    const isPurged = ({ state }: Chain) => Number(state.removal?.purged ?? false)
+    // A thief and a lying key server can grow a branch in secret, and it must lose to one that has barred the thief.
     // After a change of key servers, the shares that an older committee needs may have been erased.
     return this.chains
       .filter(({ ledger, servers }) => servers.length > 0 && (!ruling || ledger.has(this.#vault, ruling)))
       .sort(
         (a, b) =>
+          b.generation - a.generation ||
+          isPurged(a) - isPurged(b) ||
           canGoOn(b) - canGoOn(a) ||
           b.state.handovers.length - a.state.handovers.length ||
           b.state.head.seq - a.state.head.seq ||

@@ -24,18 +24,17 @@ export interface Testimony {
 /** No one storage peer is believed, unless the vault has no other. */
 export const witnessesNeeded = ({ settings }: VaultState) => Math.min(2, settings.n)
 
-/** Where each storage peer's copy of the log ends, once it has heard of any earlier ruling. */
+/** Has storage peers read the log now, however far their own copy goes, and so hear of any ruling. */
+export async function refreshViews(line: Line, state: VaultState, peers: readonly PeerId[], signal?: AbortSignal) {
+  const request = { ...addressOf(state), seq: Number.MAX_SAFE_INTEGER }
+  await gather(peers, (peer) => call(line, peer, pieceMethods.refresh, request, { signal }))
+}
+
+/** Where each storage peer's copy of the log ends. */
 export async function askWitnesses(line: Line, state: VaultState, peers: readonly PeerId[], signal?: AbortSignal) {
-  const { replies } = await gather(peers, async (peer) => {
-    await call(
-      line,
-      peer,
-      pieceMethods.refresh,
-      { ...addressOf(state), seq: Number.MAX_SAFE_INTEGER },
-      { signal },
-    ).catch(() => {})
-    return call(line, peer, witnessMethods.ask, { vault: state.id, seq: Number.MAX_SAFE_INTEGER }, { signal })
-  })
+  await refreshViews(line, state, peers, signal)
+  const request = { vault: state.id, seq: Number.MAX_SAFE_INTEGER }
+  const { replies } = await gather(peers, (peer) => call(line, peer, witnessMethods.ask, request, { signal }))
   signal?.throwIfAborted()
   return replies
 }

@@ -6,6 +6,7 @@ import { alive } from '../../../network/rpc.ts'
 import { codewordMethods, keyMethods } from '../../../protocol/keys/protocol.ts'
 import { checkpointMethod } from '../../../protocol/log/checkpoints.ts'
 import { logMethods } from '../../../protocol/log/protocol.ts'
+import { witnessMethods } from '../../../protocol/log/witnesses.ts'
 import { pieceMethods } from '../../../protocol/pieces/protocol.ts'
 import { accountMethods, escrowMethods } from '../../../protocol/recovery/protocol.ts'
 import { echo, eventually, patience, testNetwork } from './test-network.ts'
@@ -25,7 +26,7 @@ function call(from, to, name) {
 }
 
 test('every method that an expired certificate serves for is one that exists', () => {
-  const tables = [logMethods, keyMethods, codewordMethods, pieceMethods, accountMethods, escrowMethods]
+  const tables = [logMethods, keyMethods, codewordMethods, pieceMethods, accountMethods, escrowMethods, witnessMethods]
   const names = [alive, checkpointMethod, ...tables.flatMap(Object.values)].map((m) => `${m.service}.${m.name}`)
   for (const name of readingMethods.member) assert.ok(names.includes(name), name)
 })
