@@ -81,6 +81,8 @@ async function play(world: World, scenario: Scenario, tracing: boolean): Promise
   const peers = [...world.hosts.values()].filter(({ role }) => role !== 'client')
   const backups = new Map(peers.map((host) => [host, host.disk.copy()]))
   const weather = new Weather(world, scenario, keyServers)
+  // A log that goes back can name what its holders have rightly freed.
+  if (scenario.rollback) for (const host of world.withRole('storage')) host.faulty = true
   const rogue = new Rogue(guest, witness, world.dice('rogue'))
   if (scenario.rogue && scenario.startsClosed && dice.chance(0.7)) await rogue.act()
   const keepHouse = (device: User) => workload.keepHouse(device, [writer, guest])

@@ -1,7 +1,7 @@
 import { decode } from 'cborg'
 import { concat } from 'uint8arrays/concat'
 import { asBuffer, utf8 } from '../../crypto/bytes.ts'
-import { UnavailableError } from '../../crypto/errors.ts'
+import { NotFoundError, UnavailableError } from '../../crypto/errors.ts'
 import type { PeerId } from '../../crypto/ids.ts'
 import type { Incoming, Outgoing, Transport } from '../../network/transport.ts'
 import type { Dice } from '../experiments/dice.ts'
@@ -88,6 +88,8 @@ export class Wire {
     const to = this.faceOf(peer, from)
     if (!to) return Promise.reject(new UnavailableError('no address is known for it'))
     const call = { from, to, method: `${service}.${methodIn(request.head)}`, request }
+    // A lying key server heeds no witness.
+    if (from.lie && call.method === 'views.ask') return Promise.reject(new NotFoundError('it did not ask'))
     const isLost = () => from !== to && dice.chance(this.noise.lost)
     const drop = () => {
       const noticedMs = dice.chance(0.7) ? this.#delayMs() : silenceMs

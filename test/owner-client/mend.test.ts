@@ -127,6 +127,22 @@ test('mend ends a rollback of every key server, from what a device knows', async
   }
 })
 
+test("a device's damaged copy of the lost entries is listed, and deletes no file", async (t) => {
+  const { network, owner, first, recoveryCode } = await vaultOnTwoDevices(t)
+  const restore = await backUpKeyServers(network)
+  for (const path of ['a', 'b']) await write(first, path, path)
+  await first.audit()
+  owner.session.database.run('UPDATE versions SET stored_ms = stored_ms + 1')
+  await owner.close()
+  await restore()
+
+  const vault = await network.client({ like: owner, home: owner.home }).vault('docs')
+  const { lost, deleted } = await vault.mend({ recoveryCode })
+  assert.match(lost[0].reason, /copy of another branch is damaged/)
+  assert.deepEqual(deleted, [])
+  assert.equal(await text(vault, 'oldest'), 'oldest')
+})
+
 test('a rollback that only one device can see turns into a fork, and mend keeps both sides', async (t) => {
   const { network, first, second, newDevice, recoveryCode } = await vaultOnTwoDevices(t)
   const restore = await backUpKeyServers(network)

@@ -7,7 +7,7 @@ import { setAsideFiles } from '../../files/index-ledger.ts'
 import type { OpenVault } from '../../open-vault.ts'
 import { openLostBranch } from './lost-branch.ts'
 import { addTo, type Merged, mergeFiles } from './merge-files.ts'
-import { ownBranches } from './own-branches.ts'
+import { damagedBranch, ownBranches } from './own-branches.ts'
 
 type Parts = Pick<
   OpenVault,
@@ -79,6 +79,11 @@ export class Homecoming {
     const { id, session, log, rights } = vault
     const all: Merged = { kept: [], deleted: [], lost: [] }
     for await (using own of ownBranches(session, id)) {
+      if (own.isDamaged) {
+        all.lost.push(damagedBranch)
+        await own.discard()
+        continue
+      }
       const isReadable = (segment: SegmentId) => log.placement(segment) !== undefined
       const canWrite = rights.role === 'owner' || rights.role === 'writer'
       const merged = canWrite

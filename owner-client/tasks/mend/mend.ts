@@ -20,7 +20,7 @@ import type { Homecoming } from './homecoming.ts'
 import { openLostBranch } from './lost-branch.ts'
 import { addTo, type Merged, mergeFiles } from './merge-files.ts'
 import { mergeRights, type Side } from './merge-rights.ts'
-import { ownBranches } from './own-branches.ts'
+import { damagedBranch, type OwnBranch, ownBranches } from './own-branches.ts'
 import { rule } from './rule.ts'
 import { Stock } from './stock.ts'
 import { type Chain, ignoreForeseen, Survey, sharedSeqOf } from './survey.ts'
@@ -54,6 +54,8 @@ interface Mending {
   signal: AbortSignal | undefined
 }
 
+const soundLedgers = (own: readonly OwnBranch[]) => own.flatMap(({ ledger, isDamaged }) => (isDamaged ? [] : ledger))
+
 const membersIn = (actions: readonly Action[]) =>
   actions.flatMap((action) => (action.type === 'member' ? { user: action.user, role: action.role } : []))
 
@@ -84,7 +86,8 @@ async function chooseBranch({ vault, rootKey, survey, peers, signal }: Mending, 
 
   const chosen = await survey.openable(best, signal)
   const { state } = chosen
-  const others = [log.ledger, ...own, ...survey.chains.map(({ ledger }) => ledger)].filter(
+  const isRotten = log.ledger.isRotten(id)
+  const others = [...(isRotten ? [] : [log.ledger]), ...own, ...survey.chains.map(({ ledger }) => ledger)].filter(
     (ledger) => !chosen.ledger.has(id, present(ledger.state(id)).head),
   )
   const heard = await testimonies(session, id, said, chosen.ledger, others)
@@ -127,7 +130,7 @@ async function chooseBranch({ vault, rootKey, survey, peers, signal }: Mending, 
     const voters = await rule(session, rootKey, survey, { chosen, actions, latestMs }, signal)
     log.hints = state.committee.servers
     for (const server of voters)
-      if (!log.ledger.has(id, present(chosen.ledger.state(id)).head))
+      if (!isRotten && !log.ledger.has(id, present(chosen.ledger.state(id)).head))
         await log.consult(server, { signal }).catch(ignoreForeseen)
   } else if (actions.length > 0) await log.append(() => ({ actions }), signal)
   await vault.replica.syncLog()
@@ -229,8 +232,8 @@ async function mendAsOwner(vault: Parts, rootKey: SigningKey, options: MendOptio
 
   const choose = async () => {
     using earlier = new DisposableStack()
-    const own = (await Array.fromAsync(ownBranches(session, id))).map((branch) => earlier.use(branch).ledger)
-    return await chooseBranch(mending, own)
+    const own = (await Array.fromAsync(ownBranches(session, id))).map((branch) => earlier.use(branch))
+    return await chooseBranch(mending, soundLedgers(own))
   }
   const { chosen, entry, members, givenUp, unknownEntries } = await choose()
   // A storage peer on a lost branch would refuse an epoch whose number that branch has used.
@@ -242,7 +245,8 @@ async function mendAsOwner(vault: Parts, rootKey: SigningKey, options: MendOptio
   if (entry !== null) members.push(...(await lookAgain(mending, chosen)))
   await vault.replica.sync()
   const own = (await Array.fromAsync(ownBranches(session, id))).map((branch) => opened.use(branch))
-  const branches = [...own, ...survey.chains].map(({ ledger }) => ledger)
+  const branches = [...soundLedgers(own), ...survey.chains.map(({ ledger }) => ledger)]
+  if (own.some(({ isDamaged }) => isDamaged)) merged.lost.push(damagedBranch)
   const stock = await Stock.take(vault, [log.ledger, ...branches], mending.peers, signal)
   await stock.reclaim(vault, signal)
   const isReadable = (segment: SegmentId) => {

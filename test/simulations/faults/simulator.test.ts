@@ -16,19 +16,22 @@ const passes = async (seed) => {
 /** What each of these seeds found. A change to the product's timing sends a seed down another path. */
 const finds = {
   13: 'a peer whose disk was full for a moment counts as full for good',
+  57: 'storage peers on a lost branch refuse the epoch that a mend opens',
   60: 'a ballot that two of four key servers outbid is reported as an outage',
   70: 'a device that missed a reshare cannot write',
   170: 'an honest key server on the other branch of a fork is accused of a wrong codeword',
+  241: 'key servers that were restored to before a reshare leave the vault past mending',
   287: 'a member who was removed on the other branch never hears of a fork',
   352: 'a message that comes twice rewrites a piece after its sync',
   432: 'the virtual network never ends a call whose server lost power',
   473: 'a writer whose index ends at a broken epoch cannot write after the owner has ended it',
   638: 'a device that catches up drops the proof of a fork which a slower key server sends',
+  848: "a mend takes a device's damaged copy of a lost branch for an empty one",
 }
 
 test('a fork is staged and reported, and a reshare on one branch gives up the other', async () => {
   // A change to the product's timing sends a seed down another path, so there are several that have gone this way.
-  for (const seed of [82, 133, 146, 207, 413, 536, 769, 966]) {
+  for (const seed of [113, 238, 78, 146, 207, 413, 536, 769]) {
     const { counts } = await passes(seed)
     if (counts.forks > 0 && counts['pieces freed'] > 0 && counts['forks reported'] > 0) return
   }
@@ -40,7 +43,9 @@ for (const [seed, bug] of Object.entries(finds)) test(`seed ${seed} no longer fi
 test('a quick batch keeps every promise, and does real work under faults', async () => {
   const seen = new Set()
   for (let seed = 1; seed <= 8; seed++) for (const name of Object.keys((await passes(seed)).counts)) seen.add(name)
-  const faults = ['crash', 'partition', 'full disk', 'clock jump', 'rot', 'lie'].map((fault) => `fault: ${fault}`)
+  const accidents = ['restore', 'rotten row', 'full key servers', 'clock leap']
+  const kinds = ['crash', 'partition', 'full disk', 'clock jump', 'rot', 'lie', ...accidents]
+  const faults = kinds.map((fault) => `fault: ${fault}`)
   const work = ['operations done', 'operations failed', 'pieces freed', 'cheats named', 'repairs']
   assert.deepEqual(
     [...faults, ...work].filter((name) => !seen.has(name)),
