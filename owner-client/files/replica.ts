@@ -27,6 +27,7 @@ export interface ReplicaParts {
 export class Replica {
   /** Set while the last read found the log forked or rolled back. */
   fork: ForkError | undefined
+  #hasWarnedOfFork = false
   readonly #parts: ReplicaParts
   readonly #turns = new Turns<'start'>()
 
@@ -69,7 +70,6 @@ export class Replica {
   /** As `sync`, but where the log has forked it warns, and goes on with the branch that this device is on. */
   async syncToRead(): Promise<void> {
     const { catalog, rights, warn } = this.#parts
-    const before = this.fork
     await this.sync().catch(async (error: unknown) => {
       if (!(error instanceof ForkError) || this.#isRotten || isOutdated(catalog)) throw error
       rights.require('read', 'owner', 'writer', 'reader')
@@ -79,7 +79,8 @@ export class Replica {
       })
       if (!catalog.profile.name) throw error
       const meanwhile = `Until then nothing can be written, and what is read is as of entry ${error.sharedSeq}.`
-      if (before?.message !== error.message) warn(`${error.message}\n${meanwhile}`)
+      if (!this.#hasWarnedOfFork) warn(`${error.message}\n${meanwhile}`)
+      this.#hasWarnedOfFork = true
     })
   }
 
@@ -108,6 +109,7 @@ export class Replica {
       await this.distrustCheckpoint()
     })
     this.fork = undefined
+    this.#hasWarnedOfFork = false
     await this.#startOver()
     return log.state
   }

@@ -106,7 +106,7 @@ for (const method of ['log.rule', 'log.learn', 'views.stock', 'pieces.write']) {
 }
 
 test('mend ends a rollback of every key server, from what a device knows', async (t) => {
-  const { network, first, second, newDevice, recoveryCode } = await vaultOnTwoDevices(t)
+  const { network, owner, first, second, newDevice, recoveryCode } = await vaultOnTwoDevices(t)
   const restore = await backUpKeyServers(network)
   await write(first, 'a', 'one')
   await write(first, 'a', 'two')
@@ -119,6 +119,7 @@ test('mend ends a rollback of every key server, from what a device knows', async
     await assert.rejects(write(vault, 'c', 'refused'), /was rolled back.*strew vault mend/s)
     assert.equal(await text(vault, 'oldest'), 'oldest')
   }
+  assert.equal(owner.warnings.filter(({ message }) => message.includes('was rolled back')).length, 1)
   assert.deepEqual((await first.mend({ recoveryCode })).lost, [])
   for (const vault of [first, second, await newDevice()]) {
     assert.deepEqual(await contentsOf(vault, 'a'), ['one', 'two'])

@@ -303,7 +303,7 @@ async function mendAsOwner(vault: Parts, rootKey: SigningKey, options: MendOptio
 export function mend(vault: Parts, homecoming: Homecoming, options: MendOptions): Promise<MendReport> {
   return homecoming.alone(async () => {
     const { id, log, naming, rights, session } = vault
-    await vault.replica.syncToRead().catch(ignoreForeseen)
+    await vault.replica.sync().catch(ignoreForeseen)
     if (log.state.owner === session.device.user) {
       const rootKey = await approverOf(vault, options)
       if (!rootKey) throw new InvalidError('mending a vault needs the recovery code')
