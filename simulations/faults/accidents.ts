@@ -1,5 +1,6 @@
 import { present } from '../../crypto/errors.ts'
 import { sample } from '../../crypto/random.ts'
+import { majorityOf } from '../../protocol/log/state.ts'
 import type { Dice } from '../experiments/dice.ts'
 import type { VirtualDisk } from './disk.ts'
 import type { Host } from './host.ts'
@@ -17,6 +18,8 @@ export interface Stage {
   restart(host: Host): void
   /** The peers that may lose what they hold, without more being lost than the vault is made to survive. */
   frail: readonly Host[]
+  /** Those that the vault starts with. */
+  keyServers: readonly Host[]
 }
 
 /** What happens to machines in people's hands: backups come back, rows rot, disks fill and clocks are months off. */
@@ -33,7 +36,25 @@ export class Accidents {
     this.#scenario = scenario
     this.#stage = stage
     this.#dice = world.dice('accidents')
-    if (scenario.faults.includes('restore')) for (const host of this.#restorable()) this.#backUp(host)
+    if (!scenario.faults.includes('restore')) return
+    for (const host of this.#restorable()) this.#backUp(host)
+    const frail = stage.keyServers.find((host) => stage.frail.includes(host))
+    if (frail && this.#dice.chance(0.6)) this.#forgetVotes(frail)
+  }
+
+  /** Chance seldom brings this about: a key server votes in a bare majority, is restored, and meets only the rest. */
+  #forgetVotes(server: Host): void {
+    const { keyServers, later } = this.#stage
+    const others = keyServers.filter((host) => host !== server)
+    const away = others.splice(majorityOf(keyServers) - 1)
+    const writingMs = 3000 + this.#scenario.thinkMs
+    this.#world.note(`${away.map(({ name }) => name).join(' ')} go away, and ${server.name} is to forget its votes`)
+    for (const host of away) this.#whileOff(host, writingMs + restoreMs, () => {})
+    const swap = () => {
+      this.#restore(server)
+      for (const host of others) this.#whileOff(host, 3 * restoreMs, () => {})
+    }
+    later(1, swap, writingMs)
   }
 
   strike(accident: AccidentKind): void {

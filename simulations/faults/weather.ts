@@ -46,6 +46,7 @@ export class Weather {
       later: (meanMs, action, leastMs) => this.#later(meanMs, action, leastMs),
       restart: (host) => this.#restart(host),
       frail: this.#frail,
+      keyServers,
     })
     const { faults } = scenario
     const everyMs = Math.min(scenario.faultEveryMs, 1000 + 4 * scenario.thinkMs)

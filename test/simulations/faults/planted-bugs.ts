@@ -97,14 +97,14 @@ export const plantedBugs = [
   },
   {
     name: 'a log that lets a writer change members',
-    firstSeed: 27,
+    firstSeed: 36,
     edits: [['protocol/log/vault-rules.ts', "'change members', 'owner'", "'change members', 'owner', 'writer'"]],
     checks: ['forged entry'],
     suits: (scenario) => honest(scenario) && scenario.rogue,
   },
   {
     name: 'a holder that signs for a part of a capsule',
-    firstSeed: 473,
+    firstSeed: 565,
     edits: [['node/storage/codewords.ts', 'settings.n && ciphertexts.includes(null)', 'settings.n && false']],
     checks: ['no recovery', 'lost write'],
     suits: (scenario) => honest(scenario) && scenario.rogue && scenario.startsClosed,
@@ -123,7 +123,7 @@ export const plantedBugs = [
   },
   {
     name: 'data that is freed on the word of two key servers of three',
-    firstSeed: 1,
+    firstSeed: 89,
     edits: [['protocol/log/follower.ts', 'servers.length > 3 ?', 'servers.length > 2 ?']],
     checks: ['live piece freed'],
     suits: (scenario) => scenario.longFork && scenario.m === 3 && scenario.keepMs === 0,
@@ -159,7 +159,8 @@ export const plantedBugs = [
       ['keyserver/index.ts', 'await age.isOld()', 'false'],
     ],
     checks: ['decided twice', 'not linearizable', 'lost write'],
-    suits: (scenario) => honest(scenario) && scenario.faults.includes('restore') && !scenario.rogue && scenario.m === 3,
+    suits: (scenario) =>
+      honest(scenario) && scenario.faults.includes('restore') && !scenario.rogue && scenario.thinkMs >= 2000,
   },
   {
     name: 'rows that are believed whatever their sums say',
