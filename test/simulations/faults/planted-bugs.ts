@@ -154,6 +154,7 @@ export const plantedBugs = [
   },
   {
     name: 'a restored key server that votes at once',
+    firstSeed: 125,
     edits: [
       ['keyserver/bearings.ts', 'const { slots } = this.#logs\n', 'return true\nconst { slots } = this.#logs\n'],
       ['keyserver/index.ts', 'await age.isOld()', 'false'],
