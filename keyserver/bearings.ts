@@ -28,6 +28,7 @@ export class Bearings {
   readonly #untaken: Set<VaultId>
   /** For each vault, the latest entry that a witness has shown to be decided. */
   readonly #witnessed = new Map<VaultId, Decided>()
+  readonly #reported = new Set<VaultId>()
   readonly #taking = new Map<VaultId, () => Promise<void>>()
 
   constructor(logs: Logs, place: PeerSurroundings, signal: AbortSignal) {
@@ -110,7 +111,8 @@ export class Bearings {
     this.#learnWitnessed(vault, heads)
     const now = this.#logs.follower(vault).state
     const later = this.later(now)
-    if (later && this.#untaken.has(vault)) {
+    if (later && !this.#reported.has(vault)) {
+      this.#reported.add(vault)
       const next = 'if no other key server has it, the owner runs `strew vault mend`'
       this.#place.journal.warn('a storage peer has an entry that this key server lacks', {
         vault,

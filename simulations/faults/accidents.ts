@@ -120,8 +120,8 @@ export class Accidents {
 
   #rot(host: Host): void {
     const dice = this.#dice
-    // The other rows are caches. These are the only copy of one server's part.
-    const spared = this.#stage.frail.includes(host) ? [] : ['shares', 'slots']
+    // The other rows are caches. With these, a key server loses its share or its vote.
+    const spared = this.#stage.frail.includes(host) ? [] : ['shares', 'slots', 'folder_age']
     this.#whileOff(host, 0, () => {
       const files = host.disk.databases()
       if (files.length === 0) return

@@ -9,6 +9,7 @@ import { takeSnapshot } from '../../owner-client/parts/catalog/snapshot.ts'
 import { dealToKeyServers } from '../../owner-client/parts/keys/deal.ts'
 import { announce } from '../../owner-client/tasks/announce.ts'
 import { listEveryVault } from '../../owner-client/tasks/recovery/every-vault.ts'
+import { rowSum } from '../../platform/row-sum.ts'
 import { entryRecord } from '../../protocol/log/entry.ts'
 import { addressOf, logMethods, maxListedVaults } from '../../protocol/log/protocol.ts'
 import { signCodewordReceipt } from '../../protocol/log/receipts.ts'
@@ -145,9 +146,10 @@ test('a vault is found behind more vaults than a key server lists at once', asyn
   {
     // What a thief gets by making vaults on other key servers, and moving them to this one.
     using database = new DatabaseSync(join(network.peer(theft.vault.info.keyServers[0]).dir, 'keyserver.db'))
+    database.function('row_sum', { varargs: true }, rowSum)
     database.exec(`BEGIN;
       WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < ${maxListedVaults})
-      INSERT INTO vaults SELECT printf('%064x', i), 1, x'' FROM n;
+      INSERT INTO vaults SELECT printf('%064x', i), 1, x'', row_sum(printf('%064x', i), 1, x'') FROM n;
       INSERT INTO parties SELECT '${theft.laptop.user}', id, 1 FROM vaults WHERE state = x'';
       COMMIT`)
   }
