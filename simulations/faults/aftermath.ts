@@ -1,5 +1,6 @@
 import { messageOf, present } from '../../crypto/errors.ts'
 import { pathOf } from '../../node/storage/piece-file.ts'
+import { isAhead } from '../../protocol/log/state.ts'
 import { isLinearizable } from './history.ts'
 import type { Host } from './host.ts'
 import type { User } from './users.ts'
@@ -89,7 +90,11 @@ export async function checkRecovery(aftermath: Aftermath, fillsKeyServers: boole
   checkHistories(aftermath, 'not linearizable')
   await checkWriters(aftermath)
   const { error } = await workload.run(owner, 'tidy up', async (vault) => {
-    if ((await vault.status()).checks.shares !== 'healthy') await vault.reshare()
+    // While the log is dated ahead, a reshare would cut short the time for which an earlier one keeps the old key.
+    const { state } = vault.open.log
+    const needsCode = state.retained.length > 0 && isAhead(state, owner.client.session.clock.now())
+    if ((await vault.status()).checks.shares !== 'healthy')
+      await vault.reshare(needsCode ? { recoveryCode: owner.recoveryCode } : {})
     await vault.prune()
   })
   if (error) world.fail('no recovery', `the owner cannot reshare and prune: ${messageOf(error)}`)
