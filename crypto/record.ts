@@ -3,7 +3,10 @@ import * as z from 'zod'
 import { asBuffer } from './bytes.ts'
 import { InvalidError, messageOf } from './errors.ts'
 
-const formatVersion = 1
+/** The newest format of a vault that this release reads and writes. */
+export const newestFormat = 2
+/** Each kind of record has its own version, and all but a log's entries are still at the first. */
+const firstVersion = 1
 /** In all of one record. An item can be one byte on the wire and hundreds in memory, so a limit in bytes is not enough. */
 export const maxArrayItems = 2 ** 20
 export const maxMapEntries = 2 ** 21
@@ -26,7 +29,7 @@ const firstFault: z.core.ParseContextInternal<z.core.$ZodIssue> = { abortEarly: 
 export class NewerFormatError extends InvalidError {
   override name = 'NewerFormatError'
 
-  constructor(what: string, version: number, known = formatVersion) {
+  constructor(what: string, version: number, known: number) {
     super(`${what} has format ${version}, and this Strew reads up to format ${known}. Upgrade Strew to open it.`)
   }
 }
@@ -57,26 +60,30 @@ function checkItemCount(bytes: Uint8Array): void {
 
 /** A record is the CBOR array [format version, value]. Properties that are undefined are left out. */
 export function encodeRecord(value: unknown): Uint8Array {
-  const bytes = encode([formatVersion, value], { ignoreUndefinedProperties: true })
+  return encodeInVersion(firstVersion, value)
+}
+
+export function encodeInVersion(version: number, value: unknown): Uint8Array {
+  const bytes = encode([version, value], { ignoreUndefinedProperties: true })
   checkItemCount(bytes)
   return bytes
 }
 
 /** Read before the rest, which a later format may fill with CBOR that this one does not allow. */
-function claimedVersion(bytes: Uint8Array): number {
+export function claimedVersion(bytes: Uint8Array): number {
   if (bytes[0] !== arrayOfTwo || bytes.length < 3) return 0
-  if (bytes[1] === formatVersion) return formatVersion
+  if (bytes[1] === firstVersion) return firstVersion
   const { type, value } = new Tokenizer(asBuffer(bytes.subarray(1)), decodeOptions).next()
   return Type.equals(type, Type.uint) ? Number(value) : 0
 }
 
 /** The one way in for bytes from a disk or a network. `what` names the record in errors. */
-export function decodeRecord<T>(schema: z.ZodType<T>, bytes: Uint8Array, what: string): T {
+export function decodeRecord<T>(schema: z.ZodType<T>, bytes: Uint8Array, what: string, newest = firstVersion): T {
   let value: unknown
   try {
     const version = claimedVersion(bytes)
     if (version === 0) throw new InvalidError('it has no format version')
-    if (version > formatVersion) throw new NewerFormatError(what, version)
+    if (version > newest) throw new NewerFormatError(what, version, newest)
     checkItemCount(bytes)
     value = decode(bytes, decodeOptions)[1]
   } catch (error) {

@@ -4,7 +4,7 @@ import * as z from 'zod'
 import { fromHex, toHex } from './bytes.ts'
 import { DeniedError } from './errors.ts'
 import { hash } from './hash.ts'
-import { bytesOf, bytesUpTo, decodeRecord, encodeRecord } from './record.ts'
+import { bytesOf, bytesUpTo, decodeRecord, encodeInVersion } from './record.ts'
 
 const pkcs8Prefix = fromHex('302e020100300506032b657004220420')
 const maxCachedKeys = 1024
@@ -72,14 +72,16 @@ export type Signed = z.infer<typeof signedSchema>
 export class SignedRecord<T> {
   readonly #label: string
   readonly #schema: z.ZodType<T>
+  readonly #newestVersion: number
 
-  constructor(label: string, schema: z.ZodType<T>) {
+  constructor(label: string, schema: z.ZodType<T>, newestVersion = 1) {
+    this.#newestVersion = newestVersion
     this.#label = label
     this.#schema = schema
   }
 
-  sign(key: SigningKey, value: T): Signed {
-    const body = encodeRecord(value)
+  sign(key: SigningKey, value: T, version = 1): Signed {
+    const body = encodeInVersion(version, value)
     return { body, signature: key.sign(this.#label, body) }
   }
 
@@ -95,6 +97,6 @@ export class SignedRecord<T> {
 
   /** The value with its signature unchecked: for records that were checked before they were stored. */
   peek(signed: Signed): T {
-    return decodeRecord(this.#schema, signed.body, `the ${this.#label}`)
+    return decodeRecord(this.#schema, signed.body, `the ${this.#label}`, this.#newestVersion)
   }
 }

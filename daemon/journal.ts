@@ -13,6 +13,7 @@ export class DaemonJournal implements Journal {
   readonly #clock: Clock
   readonly #write: (line: string) => void
   readonly #metrics = new Map<string, Metric>()
+  readonly #problems = new Set<string>()
 
   constructor(clock: Clock, write: (line: string) => void) {
     this.#clock = clock
@@ -34,6 +35,14 @@ export class DaemonJournal implements Journal {
   warn(event: string, fields?: Fields): void {
     this.count('warnings_total')
     this.#log('warn', event, fields)
+  }
+
+  problem(key: string, text: string | undefined): void {
+    if (this.#problems.has(key) === (text !== undefined)) return
+    if (text === undefined) this.#problems.delete(key)
+    else this.#problems.add(key)
+    if (text === undefined) this.info('a problem is over', { problem: key })
+    else this.warn('a human is needed', { problem: key, text })
   }
 
   count(name: string, by = 1): void {

@@ -10,6 +10,11 @@ export interface KnownPeer {
   encryptionKey: Uint8Array
   /** What a storage peer last announced. */
   freeBytes: number
+  /** Undefined for a release that does not say. */
+  usedBytes?: number | undefined
+  release?: string | undefined
+  /** The newest format of a vault that it speaks. */
+  format: number
   /** When the certificate in its last announcement runs out. Absent for a peer that is revoked. */
   expiresAtMs?: number
   /** When that certificate was issued, if it says. */
@@ -19,6 +24,7 @@ export interface KnownPeer {
 export interface PeerReport extends KnownPeer {
   state: 'ready' | 'full' | 'refused' | 'unreachable'
   reason: string | null
+  revoked?: boolean
 }
 
 /** How a host finds peers. */

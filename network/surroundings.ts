@@ -6,13 +6,18 @@ import type { Disk } from '../platform/disk.ts'
 import type { Directory } from './directory.ts'
 import type { Transport } from './transport.ts'
 
-/** The policy's `audit.every`, `repair.grace`, `upload.lease` and `attest.every`. */
+/** The policy's `audit.every`, `repair.grace`, `upload.lease`, `attest.every` and `shares.every`. */
 export interface Timings {
   auditEveryMs: number
   repairGraceMs: number
   uploadLeaseMs: number
   attestEveryMs: number
+  /** Absent from a policy that has never set it. */
+  sharesEveryMs?: number | undefined
 }
+
+/** How often key servers renew their shares of each vault's key. */
+export const sharesEveryMsOf = ({ sharesEveryMs = 30 * 86_400_000 }: Timings): number => sharesEveryMs
 
 /** A host's view of the network. */
 export interface Network {
@@ -38,6 +43,11 @@ export type Fields = Record<string, string | number | boolean | undefined>
 export interface Journal {
   info(event: string, fields?: Fields): void
   warn(event: string, fields?: Fields): void
+  /**
+   * Says that something needs a human, or with no `text` that it no longer does. `key` tells the problem from others,
+   * such as `full` or `heal/VAULT`. It may be called again and again: only a change is passed on.
+   */
+  problem(key: string, text: string | undefined): void
   /** Adds to a counter, or sets a gauge, among the daemon's metrics. Names are Prometheus names without `strew_`. */
   count(name: string, by?: number): void
   gauge(name: string, value: number): void
@@ -50,8 +60,8 @@ export interface PeerSurroundings extends Surroundings {
   journal: Journal
   /** The most that a storage peer keeps. Without it, the disk is the limit. */
   capacityBytes: number | undefined
-  /** Sets the free space in this peer's signed announcement. 0 means full. */
-  announce(freeBytes: number): void
+  /** Sets the space in this peer's signed announcement. With none free it is full. */
+  announce(freeBytes: number, usedBytes: number): void
   /** The TPM's, which all of a peer's roles share. It still works while a role is stopping. */
   counter?: MonotonicCounter
 }

@@ -10,6 +10,7 @@ import type { Random } from '../../crypto/random.ts'
 import { formatDuration, parseDuration } from '../../platform/quantities.ts'
 import { minPeriodMs, type Policy, recoveryIdBytes } from '../membership/policy.ts'
 import type { Timings } from '../surroundings.ts'
+import { sharesEveryMsOf } from '../surroundings.ts'
 import { type StateReport, stateReportData } from './messages.ts'
 
 /** One change to a policy. The authority numbers and signs the result. */
@@ -120,7 +121,7 @@ interface Setting {
 
 function timing(field: keyof Timings, minMs: number): Setting {
   return {
-    show: ({ timings }) => formatDuration(timings[field]),
+    show: ({ timings }) => formatDuration(timings[field] ?? sharesEveryMsOf(timings)),
     apply(policy, value) {
       const ms = parseDuration(value)
       if (ms < minMs) throw new InvalidError(`it must be at least ${formatDuration(minMs)}`)
@@ -146,6 +147,7 @@ const settings: Record<string, Setting> = {
   'repair.grace': timing('repairGraceMs', 0),
   'upload.lease': timing('uploadLeaseMs', minPeriodMs),
   'attest.every': timing('attestEveryMs', minPeriodMs),
+  'shares.every': timing('sharesEveryMs', minPeriodMs),
   clients: {
     show: ({ clients }) => clients,
     apply: (policy, value) => ({ ...policy, clients: oneOf(value, 'admitted', 'attested') }),

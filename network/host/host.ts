@@ -27,6 +27,8 @@ import { ConnectionLostError } from './reasons.ts'
 import { openOrReplaceStore } from './store.ts'
 import { ignore } from './waiting.ts'
 
+const asCount = (bytes: number) => Math.max(0, Math.min(Number.MAX_SAFE_INTEGER, Math.floor(bytes) || 0))
+
 /** Starts a libp2p host on which every connection is attested. A client's makes no connection until it needs one. */
 export async function startHost(options: HostOptions): Promise<Host> {
   const store = await openOrReplaceStore(options.disk)
@@ -167,8 +169,7 @@ async function startServices(options: HostOptions, started: Started): Promise<Om
     policy: () => own.policy,
     signedPolicy: () => present(own.policies.held).signed,
     adoptPolicy: (signed) => own.policies.adopt(signed),
-    announce: (freeBytes) =>
-      neighbourhood?.setFreeBytes(Math.max(0, Math.min(Number.MAX_SAFE_INTEGER, Math.floor(freeBytes) || 0))),
+    announce: (freeBytes, usedBytes = 0) => neighbourhood?.setSpace(asCount(freeBytes), asCount(usedBytes)),
     renewCertificate(certificate) {
       own.renew(certificate)
       neighbourhood?.tell()

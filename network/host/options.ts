@@ -91,7 +91,7 @@ export interface Host extends Network {
   /** Keeps and spreads a policy if it is newer, and says whether it was. DeniedError if another authority signed it. */
   adoptPolicy(signed: Signed): boolean
   /** Sets the free space in this peer's announcement. A storage peer counts as full until it has announced some. */
-  announce(freeBytes: number): void
+  announce(freeBytes: number, usedBytes?: number): void
   /** Shows this certificate from now on. DeniedError unless the authority signed it for this host. */
   renewCertificate(certificate: Signed): void
   /**

@@ -31,6 +31,7 @@ const timingsSchema: z.ZodType<Timings> = z.object({
   repairGraceMs: count,
   uploadLeaseMs: period,
   attestEveryMs: period,
+  sharesEveryMs: period.optional(),
 })
 
 const policySchema = z.object({

@@ -107,6 +107,6 @@ export class Space {
     // Each announcement is signed and spread, so small changes wait.
     if (Math.abs(free - this.#announcedBytes) <= this.#announcedBytes / 16) return
     this.#announcedBytes = free
-    this.#place.announce(free)
+    this.#place.announce(free, this.#usedBytes)
   }
 }

@@ -26,6 +26,7 @@ export interface Host {
   boot(): Promise<void>
   handlers: Map<string, Handler>
   freeBytes: number
+  usedBytes: number
   skewMs: number
   /** Its TPM's counter, which no backup takes back. */
   counter: number | undefined

@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto'
 import { encryptionKeyOf } from '../../crypto/encryption-key.ts'
 import { type PeerId, peerIdOf } from '../../crypto/ids.ts'
+import { newestFormat } from '../../crypto/record.ts'
 import { SigningKey } from '../../crypto/signature.ts'
 import { startKeyServer } from '../../keyserver/index.ts'
 import type { Directory, PeerReport } from '../../network/directory.ts'
@@ -108,7 +109,7 @@ export class World {
   add(name: string, role: Host['role'], identity: SigningKey, caller: Caller, boot: (host: Host) => Promise<unknown>) {
     const host: Host = {
       ...{ name, id: caller.id, role, identity, caller, disk: new VirtualDisk(), life: { alive: false } },
-      ...{ handlers: new Map(), freeBytes: 0, skewMs: 0, counter: undefined, side: 0, faulty: false },
+      ...{ handlers: new Map(), freeBytes: 0, usedBytes: 0, skewMs: 0, counter: undefined, side: 0, faulty: false },
       async boot() {
         this.life = { alive: true }
         this.handlers = new Map()
@@ -132,7 +133,7 @@ export class World {
       const place: PeerSurroundings = {
         ...this.surroundingsOf(host),
         diskKey,
-        journal: { info: write, warn: write, count() {}, gauge() {} },
+        journal: { info: write, warn: write, problem() {}, count() {}, gauge() {} },
         capacityBytes: undefined,
         counter: {
           read: async () => host.counter,
@@ -141,9 +142,7 @@ export class World {
             return host.counter
           },
         },
-        announce: (freeBytes) => {
-          host.freeBytes = freeBytes
-        },
+        announce: (freeBytes, usedBytes) => void Object.assign(host, { freeBytes, usedBytes }),
       }
       return starters[role](place)
     })
@@ -177,7 +176,7 @@ export class World {
     const known = (id: PeerId): PeerReport | undefined => {
       const host = this.wire.faceOf(id, asker)
       if (host?.caller.kind !== 'peer') return undefined
-      const { name, freeBytes, caller } = host
+      const { name, freeBytes, usedBytes, caller } = host
       const isFull = host.role === 'storage' && freeBytes === 0
       const state = !this.wire.reaches(asker, host) ? 'unreachable' : isFull ? 'full' : 'ready'
       return {
@@ -187,6 +186,8 @@ export class World {
         zone: name,
         encryptionKey: caller.encryptionKey,
         freeBytes,
+        usedBytes,
+        format: newestFormat,
         state,
         reason: null,
       }

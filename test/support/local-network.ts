@@ -64,14 +64,16 @@ export class LocalNetwork {
     if (peer.running) return
     const { id, roles, encryptionKey, identity, diskKey, capacityBytes, dir, events } = peer
     const note = (event, fields) => events.push({ event, ...fields })
+    const problem = (key, text) => (text ? peer.problems.set(key, text) : peer.problems.delete(key))
+    peer.problems = new Map()
     peer.handlers = new Map()
     peer.place = {
       ...this.surroundings({ kind: 'peer', id, roles, encryptionKey }, identity, dir, peer.handlers),
       diskKey,
       capacityBytes,
       counter: peer.counter,
-      journal: { info: note, warn: note, count() {}, gauge() {} },
-      announce: (freeBytes) => Object.assign(peer, { freeBytes }),
+      journal: { info: note, warn: note, problem, count() {}, gauge() {} },
+      announce: (freeBytes, usedBytes) => Object.assign(peer, { freeBytes, usedBytes }),
     }
     peer.running = await (await roleTable[roles[0]]())(peer.place)
   }
@@ -141,9 +143,11 @@ export class LocalNetwork {
   }
 
   surroundings(caller, identity, folder, handlers = new Map()) {
-    const report = ({ id, name, roles, zone, encryptionKey, freeBytes, running }) => {
-      const state = !running ? 'unreachable' : roles.includes('storage') && freeBytes === 0 ? 'full' : 'ready'
-      return { id, name, roles, zone, encryptionKey, freeBytes, state, reason: running ? null : 'connection refused' }
+    const report = ({ id, name, roles, zone, encryptionKey, freeBytes, usedBytes, format = 2, revoked, running }) => {
+      const isFull = roles.includes('storage') && freeBytes === 0
+      const state = revoked ? 'refused' : !running ? 'unreachable' : isFull ? 'full' : 'ready'
+      const reason = running ? null : 'connection refused'
+      return { id, name, roles, zone, encryptionKey, freeBytes, usedBytes, format, revoked, state, reason }
     }
     const { clock } = this
     const providers = (topic) => this.#providers.get(topic) ?? this.#providers.set(topic, new Set()).get(topic)

@@ -208,11 +208,11 @@ export class AddressBook {
   report(peer: PeerId): PeerReport | undefined {
     const entry = this.#entries.get(peer)
     if (!entry) return undefined
-    const { certificate, freeBytes } = entry.announced
+    const { certificate, freeBytes, usedBytes, release, format = 1 } = entry.announced
     const { name, roles, zone, encryptionKey, expiresAtMs, issuedAtMs } = certificate
     const { policy } = present(this.#parts.policies.held)
-    const dates = policy.revokedPeers.includes(peer) ? {} : { expiresAtMs, certifiedAtMs: issuedAtMs }
-    const known = { id: peer, name, roles, zone, encryptionKey, freeBytes, ...dates }
+    const dates = policy.revokedPeers.includes(peer) ? { revoked: true } : { expiresAtMs, certifiedAtMs: issuedAtMs }
+    const known = { id: peer, name, roles, zone, encryptionKey, freeBytes, usedBytes, release, format, ...dates }
     try {
       checkStanding(certificate, policy, this.#parts.listsExpired?.() ? beforeAnyExpiry : this.#parts.clock.now())
     } catch (error) {

@@ -2,7 +2,12 @@ import * as z from 'zod'
 import { type PeerId, publicKeyOfPeer } from '../../../crypto/ids.ts'
 import { bytesUpTo, count } from '../../../crypto/record.ts'
 import { type Signed, SignedRecord, type SigningKey, signedSchema } from '../../../crypto/signature.ts'
-import { openPeerCertificate, type PeerCertificate, peerCertificate } from '../../membership/certificate.ts'
+import {
+  labelSchema,
+  openPeerCertificate,
+  type PeerCertificate,
+  peerCertificate,
+} from '../../membership/certificate.ts'
 import { addressesSchema } from '../../membership/network-card.ts'
 
 /** Certificates, admissions, passes and announcements: all but a policy are this small. */
@@ -13,6 +18,10 @@ const announcementSchema = z.object({
   /** Without the final `/p2p/PEER`. */
   addresses: addressesSchema,
   freeBytes: count,
+  /** These three are absent from a peer that speaks format 1 alone. */
+  usedBytes: count.optional(),
+  format: count.optional(),
+  release: labelSchema.optional(),
   /** It rises with each announcement of a peer, whatever the peer's clock does. */
   issuedAtMs: count,
 })

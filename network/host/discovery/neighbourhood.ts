@@ -66,10 +66,10 @@ export class Neighbourhood {
   }
 
   /** Whether it is full matters at once. Other changes go out with the next round. */
-  setFreeBytes(freeBytes: number): void {
+  setSpace(freeBytes: number, usedBytes: number): void {
     const { own } = this.#core
     if (freeBytes === own.offer.freeBytes) return
-    own.revise({ freeBytes })
+    own.revise({ freeBytes, usedBytes })
     if ((freeBytes === 0) !== (this.#told.freeBytes === 0)) this.tell()
   }
 

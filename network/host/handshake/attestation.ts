@@ -1,7 +1,9 @@
 import { DeniedError, InvalidError, messageOf, present, UnavailableError } from '../../../crypto/errors.ts'
 import { type PeerId, peerIdOf } from '../../../crypto/ids.ts'
 import type { Random } from '../../../crypto/random.ts'
+import { newestFormat } from '../../../crypto/record.ts'
 import type { Signed } from '../../../crypto/signature.ts'
+import manifest from '../../../package.json' with { type: 'json' }
 import type { Clock } from '../../../platform/clock.ts'
 import { beforeAnyExpiry } from '../../membership/certificate.ts'
 import type { Policy } from '../../membership/policy.ts'
@@ -24,7 +26,7 @@ export class Attestation {
   readonly #book: AddressBook
   readonly #prover: Prover | undefined
   #certificate: Signed | undefined
-  #offer = { addresses: [] as string[], freeBytes: 0 }
+  #offer = { addresses: [] as string[], freeBytes: 0, usedBytes: 0 }
   #announced: Announced | undefined
 
   constructor(options: HostOptions, policies: PolicyStore, book: AddressBook, stopped: AbortSignal) {
@@ -74,7 +76,7 @@ export class Attestation {
   }
 
   /** The next announcement is signed afresh, with these changes. */
-  revise(changes: { addresses?: string[]; freeBytes?: number }): void {
+  revise(changes: { addresses?: string[]; freeBytes?: number; usedBytes?: number }): void {
     this.#offer = { ...this.#offer, ...changes }
     this.#announced = undefined
   }
@@ -85,7 +87,8 @@ export class Attestation {
     if (!this.#announced || this.#announced.issuedAtMs < lastMs) {
       const issuedAtMs = Math.max(Math.floor(this.clock.now()), lastMs + 1)
       const certificate = present(this.#certificate, 'a certificate')
-      this.#announced = signAnnouncement(this.#options.identity, { ...this.#offer, certificate, issuedAtMs })
+      const speaks = { format: newestFormat, release: manifest.version }
+      this.#announced = signAnnouncement(this.#options.identity, { ...this.#offer, ...speaks, certificate, issuedAtMs })
       this.#book.learn(this.#announced)
     }
     return this.#announced
