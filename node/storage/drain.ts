@@ -1,24 +1,12 @@
-import * as z from 'zod'
-import { vaultIdSchema } from '../../crypto/ids.ts'
-import { count, encodeRecord } from '../../crypto/record.ts'
+import { isDraining, type Remainder, reportDrain } from '../../network/drain.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
-import { replaceFile } from '../../platform/disk.ts'
 import type { Inventory } from './inventory.ts'
 import type { PieceStore } from './piece-store.ts'
 import type { Space } from './space.ts'
 import type { Sweeper } from './sweeper.ts'
 import type { Views } from './views.ts'
 
-// The operator's order is a file in the peer's folder, so it holds across restarts. The daemon answers in another.
-export const drainFolder = 'drain'
-export const drainOrderFile = 'ordered'
-export const drainProgressFile = 'progress'
-
-/** What the logs still count on this peer for. Nothing moves by itself in a vault without an auditor. */
-export const drainProgressSchema = z.object({
-  left: z.array(z.object({ vault: vaultIdSchema, pieces: count, codewords: count, hasAuditor: z.boolean() })),
-})
-export type DrainProgress = z.infer<typeof drainProgressSchema>
+const noAuditor = 'It has no auditor, so its owner must run `strew repair`.'
 
 interface Parts {
   pieces: PieceStore
@@ -41,7 +29,7 @@ export class Drain {
   /** Opens or closes the peer as the order says. */
   async follow(): Promise<void> {
     const { space } = this.#parts
-    const ordered = (await this.#place.disk.list(drainFolder)).includes(drainOrderFile)
+    const ordered = await isDraining(this.#place.disk)
     if (ordered === space.closed) return
     space.closed = ordered
     this.#place.journal.info(ordered ? 'draining' : 'no longer draining')
@@ -51,24 +39,24 @@ export class Drain {
   async step(): Promise<void> {
     await this.follow()
     if (!this.#parts.space.closed) return
-    await this.#parts.sweeper.sweepAll()
-    await replaceFile(this.#place.disk, `${drainFolder}/${drainProgressFile}`, encodeRecord(await this.#progress()))
+    await reportDrain(this.#place.disk, 'storage', async () => {
+      await this.#parts.sweeper.sweepAll()
+      return this.#left()
+    })
   }
 
-  async #progress(): Promise<DrainProgress> {
-    const { pieces, inventory, views, sweeper } = this.#parts
-    const left = (await sweeper.vaults()).map((vault) => {
+  async #left(): Promise<Remainder[]> {
+    const { inventory, views, sweeper } = this.#parts
+    return (await sweeper.vaults()).flatMap((vault): Remainder[] => {
       const state = views.ledger.state(vault)
-      const epochs = state?.removal?.purged ? [] : (state?.epochs ?? [])
+      const pieces = this.#parts.pieces.countNeeded(vault) + inventory.orphans(vault).length
+      // A vault whose log has not been read yet may need anything that is here.
+      if (!state) return [{ vault, pieces }]
+      const epochs = state.removal?.purged ? [] : state.epochs
       const codewords = epochs.filter(({ holders }) => holders.includes(this.#place.transport.self)).length
-      return {
-        vault,
-        pieces: pieces.countNeeded(vault) + inventory.orphans(vault).length,
-        codewords,
-        hasAuditor: state?.auditor !== undefined,
-      }
+      return pieces + codewords === 0
+        ? []
+        : [{ vault, pieces, codewords, stuck: state.auditor ? undefined : noAuditor }]
     })
-    // A vault whose log has not been read yet may need anything that is here.
-    return { left: left.filter((one) => one.pieces + one.codewords > 0 || !views.ledger.state(one.vault)) }
   }
 }

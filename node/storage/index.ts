@@ -1,4 +1,5 @@
 import { messageOf, UnavailableError } from '../../crypto/errors.ts'
+import { drainEveryMs } from '../../network/drain.ts'
 import { alive, type Route, route, serve } from '../../network/rpc.ts'
 import type { PeerSurroundings, RunningRole } from '../../network/surroundings.ts'
 import { repeat } from '../../platform/clock.ts'
@@ -27,7 +28,6 @@ import { Uploads } from './uploads.ts'
 import { Views } from './views.ts'
 
 const measureEveryMs = 5000
-const drainEveryMs = 2000
 const firstSweepMs = 1000
 const maxSweepPauseMs = 5 * 60_000
 

@@ -1,13 +1,13 @@
 import assert from 'node:assert/strict'
-import { mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { after, before, test } from 'node:test'
 import { toHex } from '../../crypto/bytes.ts'
 import { seededRandom } from '../../crypto/random.ts'
-import { decodeRecord } from '../../crypto/record.ts'
-import { drainProgressSchema } from '../../node/storage/drain.ts'
+import { cancelDrain, drainProgress, orderDrain } from '../../network/drain.ts'
 import { auditVault } from '../../owner-client/tasks/audit/audit.ts'
 import { vaultStatus } from '../../owner-client/tasks/audit/status.ts'
+import { systemDisk } from '../../platform/disk.ts'
 import { damageStripe, forge, MiB, Scene, same, spoil } from '../support/audit-scene.ts'
 import { eventually } from '../support/devnet.ts'
 
@@ -173,13 +173,12 @@ test('a storage peer with a damaged database says so, starts, and keeps its piec
 
 test('a draining peer hands over its pieces and codewords, and reports when none is left', async () => {
   const { peer, host } = (await scene.pieces(id))[0]
-  mkdirSync(join(host.dir, 'drain'))
-  writeFileSync(join(host.dir, 'drain/ordered'), '')
-  const left = () => decodeRecord(drainProgressSchema, readFileSync(join(host.dir, 'drain/progress')), 'progress').left
-  await eventually(() => assert.deepEqual(left(), []))
+  const disk = systemDisk(host.dir)
+  await orderDrain(disk, random)
+  await eventually(async () => assert.deepEqual(await drainProgress(disk, 'storage'), []))
   assert.ok(!(await vaultStatus(scene.open)).peers.some((holder) => holder.peer === peer))
   assert.equal(host.freeBytes, 0)
-  rmSync(join(host.dir, 'drain/ordered'))
+  await cancelDrain(disk)
   await eventually(() => assert.ok(host.freeBytes > 0))
 })
 

@@ -1,21 +1,12 @@
-import { readFile } from 'node:fs/promises'
-import { join } from 'node:path'
 import type { Command } from 'commander'
-import { InvalidError, systemCodeOf } from '../../../crypto/errors.ts'
-import { decodeRecord } from '../../../crypto/record.ts'
+import { InvalidError } from '../../../crypto/errors.ts'
+import { systemRandom } from '../../../crypto/random.ts'
 import { NotRunningError } from '../../../daemon/control.ts'
 import { ownNodeFolder } from '../../../daemon/folders.ts'
 import { statusIn } from '../../../daemon/status.ts'
 import { certificateOf, PeerFolder } from '../../../network/authority/peer-folder.ts'
-import {
-  type DrainProgress,
-  drainFolder,
-  drainOrderFile,
-  drainProgressFile,
-  drainProgressSchema,
-} from '../../../node/storage/drain.ts'
+import { cancelDrain, drainProgress, orderDrain, type Remainder } from '../../../network/drain.ts'
 import { sleep, systemClock } from '../../../platform/clock.ts'
-import { replaceFile } from '../../../platform/disk.ts'
 import { counted } from '../../files.ts'
 import { report, tell } from '../../output.ts'
 
@@ -25,28 +16,19 @@ const pollsBeforeAdvice = 60
 
 type Options = { dir?: string; cancel?: boolean; wait: boolean; json?: boolean }
 
-async function progressIn({ path }: PeerFolder): Promise<DrainProgress | undefined> {
-  const bytes = await readFile(join(path, drainFolder, drainProgressFile)).catch((error: unknown) => {
-    if (systemCodeOf(error) !== 'ENOENT') throw error
-  })
-  return bytes ? decodeRecord(drainProgressSchema, bytes, "the daemon's report") : undefined
-}
-
-function describe({ left }: DrainProgress): string[] {
-  const total = (field: 'pieces' | 'codewords') => left.reduce((sum, one) => sum + one[field], 0)
+function describe(left: Remainder[]): string[] {
+  const total = (field: 'pieces' | 'codewords') => left.reduce((sum, one) => sum + (one[field] ?? 0), 0)
   return [
     `${counted(total('pieces'), 'piece')} and ${counted(total('codewords'), 'codeword')} of ${counted(left.length, 'vault')} are still to move.`,
-    ...left
-      .filter(({ hasAuditor }) => !hasAuditor)
-      .map(({ vault }) => `  ${vault} has no auditor: its owner must run \`strew repair\`.`),
+    ...left.filter(({ stuck }) => stuck).map(({ vault, stuck }) => `  ${vault}: ${stuck}`),
   ]
 }
 
 async function waitUntilDrained(folder: PeerFolder): Promise<void> {
   let shown = ''
   for (let idlePolls = 0; ; idlePolls++) {
-    const progress = await progressIn(folder)
-    if (progress?.left.length === 0) return
+    const progress = await drainProgress(folder.disk, 'storage')
+    if (progress?.length === 0) return
     const lines = progress ? describe(progress) : []
     if (lines.join() !== shown) {
       tell(...lines)
@@ -76,13 +58,11 @@ async function drain(options: Options): Promise<void> {
   const { disk } = folder
   const conclude = (state: 'serving' | 'draining' | 'drained', line: string) =>
     report(options, { name, state }, () => [line])
-  // An earlier report may be of an earlier drain.
-  await disk.remove(`${drainFolder}/${drainProgressFile}`)
   if (options.cancel) {
-    await disk.remove(`${drainFolder}/${drainOrderFile}`)
+    await cancelDrain(disk)
     return conclude('serving', `${name} takes pieces again.`)
   }
-  await replaceFile(disk, `${drainFolder}/${drainOrderFile}`, new Uint8Array(0))
+  await orderDrain(disk, systemRandom)
   if (!options.wait) return conclude('draining', `${name} takes no new pieces, and its own are being moved.`)
   await waitUntilDrained(folder)
   const others = roles.length > 1 ? ' Its other roles are not drained.' : ' It can be stopped for good.'
