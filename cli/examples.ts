@@ -134,7 +134,10 @@ export const examples: Record<string, Example[]> = {
   'strew simulate detection': [['strew simulate detection --seed 7']],
   'strew simulate corruption': [['strew simulate corruption --seed 7']],
   'strew simulate durability': [['strew simulate durability --peers 40 --years 5']],
-  'strew simulate keys': [['strew simulate keys --t 3 --m 5']],
+  'strew simulate keys': [
+    ['strew simulate keys --t 3 --m 5'],
+    ['strew simulate keys --heal off --reshare 90d', 'if only the owner replaces key servers'],
+  ],
   'strew simulate plan': [['strew simulate plan --peers 40 --availability 97%']],
   'strew simulate network': [['strew simulate network --peers 100']],
   'strew simulate faults': [

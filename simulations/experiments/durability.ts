@@ -17,7 +17,7 @@ const nameOf = ({ k, n }: Code) => (k === 1 ? `${n} copies` : `${k} of ${n}`)
 export const lossSettings = {
   diskDeaths: realNumber('share of the disks that die each year', 0.001, 2, '3%'),
   churn: realNumber('share of the peers that leave for good each year', 0, 2, '20%'),
-  grace: duration('wait before a missing piece is repaired', '0', '1y', '1d'),
+  grace: duration('wait before a missing peer is replaced: repair.grace', '0', '1y', '1d'),
   repairTime: duration('mean time to repair a piece after that', '1m', '1y', '6h'),
 }
 export type LossSettings = Record<keyof typeof lossSettings, number>
@@ -26,15 +26,19 @@ export function chainOf(code: Code, { diskDeaths, churn, grace, repairTime }: Lo
   return { ...code, deathRate: diskDeaths + churn, repairRate: 1 / (grace + repairTime) }
 }
 
+export const absenceSettings = {
+  absences: realNumber('times a year that a peer goes offline', 0, 365, '4'),
+  absenceTime: duration('mean length of an absence', '1m', '1y', '6h'),
+  zoneOutages: realNumber('times a year that a zone goes offline', 0, 365, '0.5'),
+  zoneOutageTime: duration('mean length of a zone outage', '1m', '1y', '12h'),
+}
+
 const settings = {
   peers: wholeNumber('storage peers', 3, 100_000, 1000),
   zones: wholeNumber('zones', 1, 1000, 10),
   years: wholeNumber('years', 1, 100, 10),
   ...lossSettings,
-  absences: realNumber('times a year that a peer goes offline', 0, 365, '4'),
-  absenceTime: duration('mean length of an absence', '1m', '1y', '6h'),
-  zoneOutages: realNumber('times a year that a zone goes offline', 0, 365, '0.5'),
-  zoneOutageTime: duration('mean length of a zone outage', '1m', '1y', '12h'),
+  ...absenceSettings,
   pieces: wholeNumber('pieces followed in each run', 80, 1_000_000, 2400),
   runs: wholeNumber('independent runs for each code', 2, 1000, 5),
 }

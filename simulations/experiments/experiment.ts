@@ -1,5 +1,5 @@
-import { InvalidError } from '../../crypto/errors.ts'
-import { parseDuration } from '../../platform/quantities.ts'
+import { InvalidError, present } from '../../crypto/errors.ts'
+import { parseDuration, parseSize } from '../../platform/quantities.ts'
 
 export type Value = number | string | boolean
 export type Row = Record<string, Value>
@@ -87,11 +87,25 @@ export function realNumber(describe: string, min: number, max: number, fallback:
 export const yearMs = parseDuration('1y')
 
 /** The experiment gets it in years. */
-export function duration(describe: string, min: string, max: string, fallback: string): Setting {
+export function duration(describe: string, min: string, max: string, fallback?: string): Setting {
   const parse = (text: string, flag: string) => {
     const ms = parseDuration(text)
     if (ms >= parseDuration(min) && ms <= parseDuration(max)) return ms / yearMs
     throw new InvalidError(`${flag} takes a duration from ${min} to ${max}, not "${text}"`)
+  }
+  return { describe, fallback, parse }
+}
+
+/** The experiment gets it in bytes. */
+export function size(describe: string, fallback: string): Setting {
+  return { describe, fallback, parse: parseSize }
+}
+
+/** The experiment gets the number that stands for the word. */
+export function choice(describe: string, words: Record<string, number>, fallback: string): Setting {
+  const parse = (text: string, flag: string) => {
+    if (Object.hasOwn(words, text)) return present(words[text])
+    throw new InvalidError(`${flag} takes one of ${Object.keys(words).join(', ')}, not "${text}"`)
   }
   return { describe, fallback, parse }
 }

@@ -1,64 +1,80 @@
 import { InvalidError } from '../../crypto/errors.ts'
-import { maxKeyServers } from '../../protocol/limits.ts'
+import { maxK, maxKeyServers, maxN } from '../../protocol/limits.ts'
 import { Dice } from './dice.ts'
+import { absenceSettings, lossSettings } from './durability.ts'
 import { duration, type Experiment, type Figure, pairsOf, realNumber, stepThrough, wholeNumber } from './experiment.ts'
-import { atLeastOnce, binomialTail, columnsOf, countOf, proportion, shown } from './statistics.ts'
+import { chainLockout } from './healing.ts'
+import { sampleLockouts } from './healing-events.ts'
+import { exactChance, type Hazard, strikesFatally } from './periods.ts'
+import { columnsOf, countOf, proportion, shown } from './statistics.ts'
+import { lockoutChance, lossesBetweenReshares, type VaultSettings, vaultLoss, vaultSettings } from './vault-loss.ts'
 
 const settings = {
   t: wholeNumber('key servers needed (default: a majority of m)', 1, maxKeyServers),
   m: wholeNumber('key servers', 1, maxKeyServers, 5),
   compromise: realNumber('times a year that a key server is broken into', 0, 10, '5%'),
-  loss: realNumber('times a year that a key server is lost for good', 0, 10, '10%'),
-  reshare: duration('time between reshares', '1d', '100y', '90d'),
-  years: wholeNumber('years', 1, 100, 10),
-  trials: wholeNumber('vaults followed for each case', 1, 1_000_000, 20_000),
+  ...vaultSettings,
+  sharesEvery: duration('time between renewals of the shares: shares.every', '1h', '100y', '30d'),
+  ...absenceSettings,
+  k: wholeNumber('pieces needed', 1, maxK, 4),
+  n: wholeNumber('pieces', 1, maxN, 8),
+  ...lossSettings,
+  trials: wholeNumber('the most vaults followed for each case', 1, 1_000_000, 20_000),
 }
-type Settings = Record<Exclude<keyof typeof settings, 't'>, number> & { t?: number }
+type Settings = Record<Exclude<keyof typeof settings, 't' | 'reshare'>, number> & VaultSettings & { t?: number }
+type Case = Settings & { t: number }
 
-/** Something that strikes each of m servers at `rate`, and is fatal once `fatal` are struck between two reshares. */
-interface Hazard {
-  m: number
-  fatal: number
-  rate: number
-  reshare: number
-  years: number
-}
+/** A vault that heals has hundreds of events, so fewer of them are followed. */
+const maxEventsPerTrial = 20
+const day = 1 / 365
 
-function exactChance({ m, fatal, rate, reshare, years }: Hazard): number {
-  const within = (span: number) => binomialTail(m, fatal, -Math.expm1(-rate * span))
-  const whole = Math.floor(years / reshare)
-  const early = atLeastOnce(within(reshare), whole)
-  return early + (1 - early) * within(Math.max(0, years - whole * reshare))
-}
+const absencesOf = (given: Settings) => [
+  { rate: given.absences, years: given.absenceTime },
+  { rate: given.zoneOutages, years: given.zoneOutageTime },
+]
 
-function strikesFatally({ m, fatal, rate, reshare, years }: Hazard, dice: Dice): boolean {
-  const struck = new Set<number>()
-  for (let time = dice.wait(m * rate), period = 0; time < years; time += dice.wait(m * rate)) {
-    if (Math.floor(time / reshare) > period) struck.clear()
-    period = Math.floor(time / reshare)
-    if (struck.add(dice.below(m)).size >= fatal) return true
-  }
-  return false
+function sampled(hazard: Hazard, trials: number, dice: Dice) {
+  return proportion(
+    countOf(trials, () => strikesFatally(hazard, dice)),
+    trials,
+  )
 }
 
-function measure({ t, m, compromise, loss, reshare, years, trials }: Required<Settings>, seed: string) {
-  const dice = new Dice(seed, 'keys', t, m, compromise, reshare)
-  const exposure = { m, fatal: t, rate: compromise, reshare, years }
-  const lockout = { m, fatal: m - t + 1, rate: loss, reshare, years }
-  const sampled = (hazard: Hazard) =>
-    proportion(
-      countOf(trials, () => strikesFatally(hazard, dice)),
-      trials,
-    )
+/** Every period is taken to be the longest: the renewal waits for a seat that went just as it fell due. */
+function exposure(given: Case, seed: string) {
+  const { t, m, compromise, years, reshare = years } = given
+  const renewal = given.heal ? given.sharesEvery + given.grace + given.spareTime + given.changeTime : years
+  const hazard = { m, fatal: t, rate: compromise, period: Math.min(reshare, renewal), years }
+  const dice = new Dice(seed, 'exposure', t, m, compromise, hazard.period)
   return {
     threshold: `${t} of ${m}`,
     compromise,
-    reshareDays: Math.round(365 * reshare),
-    ...columnsOf('exposed', sampled(exposure)),
-    exposedExact: exactChance(exposure),
-    ...columnsOf('lockedOut', sampled(lockout)),
-    lockedOutExact: exactChance(lockout),
+    reshareDays: Math.round(reshare / day),
+    ...columnsOf('exposed', sampled(hazard, given.trials, dice)),
+    exposedExact: exactChance(hazard),
   }
+}
+
+function followHealing(given: Case, seed: string) {
+  const { t, m, loss, years, trials } = given
+  const seats = { ...given, absences: absencesOf(given) }
+  const dice = new Dice(seed, 'healing', t, m, loss)
+  const { vaults, locked } = sampleLockouts(seats, years, dice, trials, maxEventsPerTrial * trials)
+  return { ...columnsOf('lockedOut', proportion(locked, vaults)), lockedOutExact: chainLockout(seats, years) }
+}
+
+function lockout(given: Case, seed: string) {
+  const lockedOutExact = lockoutChance(given, absencesOf(given))
+  const hazard = lossesBetweenReshares(given)
+  if (lockedOutExact < exactChance(hazard)) return followHealing(given, seed)
+  const dice = new Dice(seed, 'lockout', given.t, given.m, hazard.period)
+  return { ...columnsOf('lockedOut', sampled(hazard, given.trials, dice)), lockedOutExact }
+}
+
+/** A world in which lockouts can be counted, and in which servers often miss a change. */
+const harsh = {
+  ...{ years: 2, grace: 10 * day, spareTime: 0, changeTime: day / 24 },
+  ...{ absences: 4, absenceTime: 3 * day, zoneOutages: 0 },
 }
 
 const thresholds = [
@@ -78,37 +94,81 @@ function figure(column: 'exposed' | 'lockedOut', x: Figure['x']): Figure {
 export const keys: Experiment<Settings> = {
   question: 'How likely is a vault to be exposed, or to be locked for good?',
   method:
-    'A model. Key servers are broken into and lost independently. A vault is exposed when t shares are stolen ' +
-    'between two reshares, and locked when more than m − t are lost; a reshare replaces lost servers and voids stolen ' +
-    'shares. Left out: one flaw or operator that opens many servers at once, intruders who stay, stolen devices, and ' +
-    'an owner who reshares as soon as the status warns.',
+    'A model. Key servers are broken into, lost and away independently. A vault is locked when fewer than t usable ' +
+    'shares are left. A server that is absent for the grace is replaced while t others are up: one seat in a grace ' +
+    'period, or all that are overdue once only t are sound. One that is away during a change has no usable share ' +
+    'until it is back. A Markov chain gives the chance, and an event model of those rules checks it at harsh rates. ' +
+    'A vault is exposed when t shares are stolen between two renewals, which are taken to be as far apart as they can ' +
+    'be. The segments follow the chain of the durability experiment. Left out: one flaw, operator or zone that takes ' +
+    'many servers at once, certificates that run out, intruders who stay, stolen devices, an owner who acts as soon ' +
+    'as the status warns, and bugs.',
   settings,
 
-  run(given, run) {
-    const { m, t = Math.floor(m / 2) + 1 } = given
+  run(typed, run) {
+    const { m, t = Math.floor(m / 2) + 1, k, n, years } = typed
     if (t > m || 2 * t <= m) throw new InvalidError(`--t must be more than half of --m (${m}), and at most all of it`)
-    const chosen = measure({ ...given, t }, run.seed)
-    const byReshare = stepThrough(run, [0, 0.5], pairsOf(thresholds, [7, 30, 90, 365, 1095, 3650]), ([pair, days]) =>
-      measure({ ...given, ...pair, reshare: days / 365 }, run.seed),
+    if (k > n) throw new InvalidError(`--k must be at most --n (${n})`)
+    const given = { ...typed, t }
+    const measure = (one: Case) => ({ ...exposure(one, run.seed), ...lockout(one, run.seed) })
+    const chosen = measure(given)
+    const byReshare = stepThrough(run, [0, 0.2], pairsOf(thresholds, [7, 30, 90, 365, 1095, 3650]), ([pair, days]) =>
+      measure({ ...given, ...pair, heal: 0, reshare: days / 365 }),
     )
-    const rates = [0.01, 0.03, 0.1, 0.3, 1]
-    const byCompromise = stepThrough(run, [0.5, 1], pairsOf(thresholds, rates), ([pair, compromise]) =>
-      measure({ ...given, ...pair, compromise }, run.seed),
+    const byCompromise = stepThrough(run, [0.2, 0.6], thresholds, (pair) => {
+      const locked = lockout({ ...given, ...pair }, run.seed)
+      const rates = [0.01, 0.03, 0.1, 0.3, 1]
+      return rates.map((compromise) => ({ ...exposure({ ...given, ...pair, compromise }, run.seed), ...locked }))
+    }).flat()
+    const withSpareAfter = (pair: Pick<Case, 't' | 'm'>, days: number) =>
+      lockoutChance({ ...given, ...pair, heal: 1, spareTime: days * day }, absencesOf(given))
+    const bySpareTime = pairsOf(thresholds, [0, 1, 3, 7, 14, 30, 90]).map(([pair, spareDays]) => ({
+      threshold: `${pair.t} of ${pair.m}`,
+      spareDays,
+      lockedOutExact: withSpareAfter(pair, spareDays),
+    }))
+    const chainCheck = stepThrough(run, [0.6, 1], pairsOf(thresholds, [1, 2]), ([pair, loss]) => ({
+      threshold: `${pair.t} of ${pair.m}`,
+      loss,
+      ...followHealing({ ...given, ...harsh, ...pair, loss }, run.seed),
+    }))
+    const ratios = chainCheck.flatMap(({ lockedOutExact, lockedOut }) =>
+      lockedOut > 0 ? lockedOutExact / lockedOut : [],
     )
+    const span = [Math.min(...ratios), Math.max(...ratios)].map((ratio) => ratio.toFixed(2)).join(' to ')
+    const vault = vaultLoss(given, { k, n }, chosen.lockedOutExact)
+
     const days = { column: 'reshareDays', label: 'Days between reshares', scale: 'log' } as const
+    const owner = given.reshare ? `reshared every ${chosen.reshareDays} days` : 'with the owner away'
     const risk = (what: string, exact: number, low: number, high: number) =>
-      `At ${chosen.threshold}, reshared every ${chosen.reshareDays} days, the chance of ${what} in ${given.years} years ` +
-      `is ${shown(exact)} (sampled: ${shown(low)} to ${shown(high)}).`
+      `At ${chosen.threshold}, ${given.heal ? 'healing' : 'not healing'} and ${owner}, the chance of ${what} in ${years} ` +
+      `years is ${shown(exact)} (sampled: ${shown(low)} to ${shown(high)}).`
+    const spares = `Healing needs a spare key server. If each takes a week to come, the chance of a lockout is ${shown(withSpareAfter(given, 7))}.`
     return {
       findings: [
         risk('exposure', chosen.exposedExact, chosen.exposedLow, chosen.exposedHigh),
         risk('a lockout', chosen.lockedOutExact, chosen.lockedOutLow, chosen.lockedOutHigh),
+        ...(given.heal ? [spares] : []),
+        vault.finding,
+        ...(ratios.length > 0 ? [`At harsh rates the chain gives ${span} times the lockouts of the event model.`] : []),
       ],
-      summary: chosen,
+      summary: { ...chosen, heals: given.heal === 1, ...vault.columns },
       tables: [
         {
+          name: 'bySpareTime',
+          title: 'With healing, by threshold and wait for a spare key server',
+          rows: bySpareTime,
+          figures: [
+            {
+              title: 'Chance of a lockout, by the chain',
+              x: { column: 'spareDays', label: 'Days until there is a spare' },
+              y: { column: 'lockedOutExact', label: 'Chance of a lockout', scale: 'log' },
+              series: 'threshold',
+            },
+          ],
+        },
+        {
           name: 'byReshare',
-          title: 'By threshold and time between reshares',
+          title: "Without healing, by threshold and time between the owner's reshares",
           rows: byReshare,
           figures: [figure('exposed', days), figure('lockedOut', days)],
         },
@@ -117,6 +177,12 @@ export const keys: Experiment<Settings> = {
           title: 'By threshold and rate of break-ins',
           rows: byCompromise,
           figures: [figure('exposed', { column: 'compromise', label: 'Break-ins a server a year', scale: 'log' })],
+        },
+        {
+          name: 'chainCheck',
+          title: 'The event model against the chain, over two years with a grace of ten days',
+          rows: chainCheck,
+          figures: [figure('lockedOut', { column: 'loss', label: 'Losses a server a year' })],
         },
       ],
     }

@@ -26,20 +26,16 @@ const product = (a: Matrix, b: Matrix): Matrix =>
   a.map((row) => row.map((_, j) => row.reduce((total, value, i) => total + value * (b[i]?.[j] as number), 0)))
 
 /**
- * The chance of loss within `years`, by uniformization over a short step and then squaring. No step subtracts, so a
- * chance of 1e-100 keeps its digits.
+ * The chance that a chain gets from its first state to its last within `years`, given the rates between its states. By
+ * uniformization over a short step and then squaring. No step subtracts, so a chance of 1e-100 keeps its digits.
  */
-export function lossChance({ k, n, deathRate, repairRate }: Chain, years: number): number {
-  const lost = n - k + 1
-  const pace = n * (deathRate + repairRate)
+export function chanceOfLastState(rates: Matrix, years: number): number {
+  const pace = 2 * Math.max(1, ...rates.map(sum))
   const squarings = Math.max(10, Math.ceil(Math.log2(8 * pace * years)))
   const expectedJumps = (pace * years) / 2 ** squarings
   const matrixOf = (entry: (from: number, to: number) => number): Matrix =>
-    Array.from({ length: lost + 1 }, (_, from) => Array.from({ length: lost + 1 }, (_, to) => entry(from, to)))
-  const jump = matrixOf((from, to) => {
-    const [up, down] = from === lost ? [0, 0] : [((n - from) * deathRate) / pace, (from * repairRate) / pace]
-    return to === from + 1 ? up : to === from - 1 ? down : to === from ? 1 - up - down : 0
-  })
+    rates.map((row, from) => row.map((_, to) => entry(from, to)))
+  const jump = rates.map((row, from) => row.map((rate, to) => rate / pace + (to === from ? 1 - sum(row) / pace : 0)))
 
   const terms = [matrixOf((from, to) => (from === to ? Math.exp(-expectedJumps) : 0))]
   for (let jumps = 1; jumps <= 12; jumps++) {
@@ -47,5 +43,16 @@ export function lossChance({ k, n, deathRate, repairRate }: Chain, years: number
   }
   let transition = matrixOf((from, to) => sum(terms.map((term) => present(term[from]?.[to]))))
   for (let i = 0; i < squarings; i++) transition = product(transition, transition)
-  return Math.min(1, present(transition[0]?.[lost]))
+  return Math.min(1, present(transition[0]?.at(-1)))
+}
+
+export function lossChance({ k, n, deathRate, repairRate }: Chain, years: number): number {
+  const lost = n - k + 1
+  const states = Array.from({ length: lost + 1 }, (_, missing) => missing)
+  const rate = (from: number, to: number) =>
+    from === lost ? 0 : to === from + 1 ? (n - from) * deathRate : to === from - 1 ? from * repairRate : 0
+  return chanceOfLastState(
+    states.map((from) => states.map((to) => rate(from, to))),
+    years,
+  )
 }

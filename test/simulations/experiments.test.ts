@@ -81,7 +81,14 @@ test('a zone outage hides a segment only if the zone holds too much of it, and t
 })
 
 test('sampled key risks agree with the exact ones', async () => {
-  const { summary } = await run('keys', { compromise: 0.3, loss: 0.2, reshare: '3y', years: 4, trials: 2000 })
+  const { summary } = await run('keys', {
+    heal: 'off',
+    compromise: 0.3,
+    loss: 0.2,
+    reshare: '3y',
+    years: 4,
+    trials: 2000,
+  })
   near(summary.exposed, summary.exposedExact, 0.06)
   near(summary.lockedOut, summary.lockedOutExact, 0.08)
 })

@@ -11,7 +11,7 @@ import { type ChunkList, chunkHashBytes } from '../catalog/changes.ts'
 import { type Content, type Extent, extend } from '../content.ts'
 
 /** Large enough to make a segment's entry and syncs cheap, and small enough to keep several in memory. */
-const segmentBytes = 256 * 65_520
+export const segmentBytes = 256 * 65_520
 const firstBufferBytes = 64 * 1024
 
 export type Source = Uint8Array | string | Iterable<Uint8Array> | AsyncIterable<Uint8Array>
