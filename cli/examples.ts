@@ -52,7 +52,12 @@ export const examples: Record<string, Example[]> = {
     ['strew vault create scratch --code 2/4 --threshold 2/3', 'on a network of 4 storage peers and 3 key servers'],
   ],
   'strew vault ls': [['strew vault ls']],
-  'strew vault set': [['strew vault set photos --keep 90d']],
+  'strew vault set': [
+    ['strew vault set photos --keep 90d'],
+    ['strew vault set photos --code 6/10 --threshold 4/7', 'once the network has grown'],
+    ['strew vault set photos --heal listed --successor key-6 --successor key-7'],
+  ],
+  'strew vault upgrade': [['strew vault upgrade photos --dry-run'], ['strew vault upgrade photos']],
   'strew vault rm': [['strew vault rm scratch']],
   'strew vault restore': [['strew vault restore scratch']],
   'strew vault reshare': [

@@ -1,6 +1,8 @@
+import { UnavailableError } from '../crypto/errors.ts'
 import type { PeerId, SegmentId, UserId, VaultId } from '../crypto/ids.ts'
 import type { Settings } from '../protocol/log/entry.ts'
-import { keepMsAt, type MemberRole } from '../protocol/log/state.ts'
+import type { Order } from '../protocol/log/plan.ts'
+import { keepMsAt, type MemberRole, piecesWanted } from '../protocol/log/state.ts'
 import type { Session } from './device/session.ts'
 import { type Deletion, type FileInfo, infoOf } from './files/file-info.ts'
 import { FileView } from './files/file-view.ts'
@@ -29,17 +31,24 @@ import { abandonEpoch } from './tasks/upkeep/abandon.ts'
 import type { Approval } from './tasks/upkeep/approval.ts'
 import { fromTheLog } from './tasks/upkeep/from-the-log.ts'
 import { type PruneReport, prune } from './tasks/upkeep/prune.ts'
+import { type RecodeReport, recode } from './tasks/upkeep/recode.ts'
 import { type RekeyReport, rekey } from './tasks/upkeep/rekey.ts'
 import { type ReshareOptions, reshare } from './tasks/upkeep/reshare.ts'
 import { setKeep } from './tasks/upkeep/retention.ts'
+import { type HealOptions, setOrder } from './tasks/upkeep/standing-order.ts'
+import { type UpgradeOptions, type UpgradeReport, upgrade } from './tasks/upkeep/upgrade.ts'
 
 export interface VaultInfo extends Settings {
   id: VaultId
   name: string
   owner: UserId
   role: MemberRole | undefined
+  format: number
   threshold: number
   keyServers: PeerId[]
+  /** The standing order. It is `off` in format 1. */
+  heal: Order['heal']
+  successors: PeerId[]
   auditor: PeerId | undefined
   keepMs: number
   /** When a removed vault's data is freed. Until then it can be restored. */
@@ -111,6 +120,8 @@ export class Vault {
       owner: state.owner,
       role: rights.role,
       ...state.settings,
+      format: state.format,
+      ...(state.healing?.order ?? { heal: 'off', successors: [] }),
       threshold: state.committee.commitments.length,
       keyServers: state.committee.servers,
       auditor: state.auditor?.peer,
@@ -310,6 +321,28 @@ export class Vault {
   /** Sets how long old versions stay. Returns the time from which a shorter period holds, if it is not at once. */
   setKeep(keepMs: number, approval: Approval = {}): Promise<number | undefined> {
     return setKeep(this.open, keepMs, approval)
+  }
+
+  /** Sets which key servers may take the seat of one that is lost. */
+  setHealing(options: HealOptions): Promise<void> {
+    return setOrder(this.open, options)
+  }
+
+  /** Brings all data to another code. It stays readable, and a run that was cut off is finished by the next. */
+  async setCode(code: { k: number; n: number }, options: Approval & LocalOptions = {}): Promise<RecodeReport> {
+    const report = await fromTheLog(this.open, 'change the code', (verified) => recode(verified, code, options))
+    const { log } = this.open
+    // Where only n has grown, the segments stay and get more pieces.
+    if (log.placements().some((segment) => segment.holders.length < piecesWanted(log.state, segment))) {
+      const [first] = (await this.repair(options)).unrepaired.filter(({ share }) => !share)
+      if (first) throw new UnavailableError(`some data lacks pieces until repair finds a place: ${first.reason}`)
+    }
+    return report
+  }
+
+  /** Moves the vault to the newest format, which older releases cannot open. ConflictError while a peer runs one. */
+  upgrade(options: UpgradeOptions = {}): Promise<UpgradeReport> {
+    return upgrade(this.open, options)
   }
 
   /** Forgets the versions that are past `keepMs`, and frees their space on the peers. Writers may run beside it. */

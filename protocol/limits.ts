@@ -9,6 +9,8 @@ export const maxOwnedVaults = 1000
 export const maxK = 32
 export const maxN = 128
 export const maxKeyServers = 15
+/** In a vault's standing order. */
+export const maxListedSuccessors = 256
 export const maxSegmentBytes = 64 * 2 ** 20
 
 /** An entry's public and encrypted parts together. */

@@ -9,6 +9,7 @@ import { registerReshare } from './vault/reshare.ts'
 import { registerRestore } from './vault/restore.ts'
 import { registerRm } from './vault/rm.ts'
 import { registerSet } from './vault/set.ts'
+import { registerUpgrade } from './vault/upgrade.ts'
 
 export function register(program: Command): void {
   const vault = program.command('vault').description('create and manage vaults')
@@ -16,6 +17,7 @@ export function register(program: Command): void {
     registerCreate,
     registerLs,
     registerSet,
+    registerUpgrade,
     registerRm,
     registerRestore,
     registerReshare,

@@ -10,13 +10,13 @@ import { Records } from '../../protocol/audit/records.ts'
 import { callRoll, holdersOf, noteRoll, type Roll } from '../../protocol/audit/roll-call.ts'
 import { failedShares } from '../../protocol/audit/share-audit.ts'
 import { holds, type Verifier } from '../../protocol/audit/verifier.ts'
+import { Lapses } from '../../protocol/lapses.ts'
 import { majorityOf, type Placement } from '../../protocol/log/state.ts'
 import { VaultLog } from '../../protocol/log/vault-log.ts'
 import { gather, nameOf } from '../../protocol/quorum.ts'
 import { repair } from '../../protocol/repair/repair.ts'
 import { tidy } from '../../protocol/repair/tidy.ts'
 import type { Books } from './books.ts'
-import { Lapses } from './lapses.ts'
 
 /** One round audits no more than this, so a large vault is audited in turn and its repairs never wait long. */
 const maxPieceBytesPerRound = 256 * 2 ** 20

@@ -49,11 +49,11 @@ export class Combiner {
     const logged = () => this.#views.ledger.placement(vault, segment.id)
     if (revision > (logged()?.revision ?? 0)) await this.#views.refresh(vault, servers)
     const allowed = revision === 0 ? hasStanding(caller, 'owner', 'writer') : hasStanding(caller, 'owner', 'auditor')
-    const state = await this.#views.admit(request, caller, allowed)
+    const state = await this.#views.admitPiece(request, caller, allowed)
     const placement = logged()
     const current = placement ? placement.revision === revision && sameSegment(placement, segment) : revision === 0
     if (!current) throw new ConflictError("the log's placement of the segment is another")
-    if (segment.k !== state.settings.k || (point !== undefined && point >= segment.k)) {
+    if (point !== undefined && point >= segment.k) {
       throw new InvalidError("the request does not fit the vault's code")
     }
     return state

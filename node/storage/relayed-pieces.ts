@@ -61,8 +61,7 @@ export class RelayedPieces {
   async #draw(request: RequestOf<typeof pieceMethods.draw>, { caller }: Asked) {
     const { vault, segment, taken, relay } = request
     const key = keyOf(vault, segment.id)
-    const state = await this.#views.admit(request, caller, hasStanding(caller, 'owner', 'writer'))
-    if (segment.k !== state.settings.k) throw new InvalidError("the request does not fit the vault's code")
+    const state = await this.#views.admitPiece(request, caller, hasStanding(caller, 'owner', 'writer'))
     if (this.#views.ledger.segment(vault, segment.id)) throw new ConflictError('the log has this segment already')
     await this.#forget(key)
     refuseIfTooMany([...this.#expected.values()].filter(({ writer }) => writer === caller.id))

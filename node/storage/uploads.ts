@@ -57,10 +57,10 @@ export class Uploads {
 
   async #write(request: RequestOf<typeof pieceMethods.write>, { caller, body }: Asked): Promise<Receipt | undefined> {
     const { vault, segment, point, firstStripe } = request
-    const state = await this.#views.admit(request, caller, hasStanding(caller, 'owner', 'writer'))
+    const state = await this.#views.admitPiece(request, caller, hasStanding(caller, 'owner', 'writer'))
     const { k, stripes, blockBytes } = shapeOf(segment)
     const blocks = body.length <= maxStripesPerCall * blockBytes ? splitBlocks(body, blockBytes) : []
-    if (k !== state.settings.k || point >= k || blocks.length === 0 || firstStripe + blocks.length > stripes) {
+    if (point >= k || blocks.length === 0 || firstStripe + blocks.length > stripes) {
       throw new InvalidError('the blocks do not fit the segment')
     }
     const key = `${caller.id}/${pathOf({ vault, segment, point })}`

@@ -1,15 +1,16 @@
-import { DeniedError, kindOf, messageOf, NotFoundError, UnavailableError } from '../../crypto/errors.ts'
+import { DeniedError, InvalidError, kindOf, messageOf, NotFoundError, UnavailableError } from '../../crypto/errors.ts'
 import type { PeerId, VaultId } from '../../crypto/ids.ts'
 import { type Route, route } from '../../network/rpc.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
 import type { Caller } from '../../network/transport.ts'
 import { coalesce } from '../../platform/turns.ts'
 import { maxViewAgeMs } from '../../protocol/limits.ts'
+import type { Segment } from '../../protocol/log/entry.ts'
 import { Follower } from '../../protocol/log/follower.ts'
 import { ForkError } from '../../protocol/log/forks.ts'
 import type { Ledger } from '../../protocol/log/ledger.ts'
 import type { Addressed } from '../../protocol/log/protocol.ts'
-import { refusalFor, type Standing, standingOf, type VaultState } from '../../protocol/log/state.ts'
+import { piecesWanted, refusalFor, type Standing, standingOf, type VaultState } from '../../protocol/log/state.ts'
 import { witnessMethods } from '../../protocol/log/witnesses.ts'
 
 /** A view in use is renewed in the background from this age, so that requests seldom wait for the key servers. */
@@ -120,6 +121,15 @@ export class Views {
     if (allowed(state)) return state
     if (view.fork) throw new UnavailableError("it is on another branch of the vault's log")
     throw new DeniedError(refusalFor(state, caller))
+  }
+
+  /** As `admit`, for a piece of a segment. Its code may be newer than the view. */
+  async admitPiece(request: Addressed & { segment: Segment }, caller: Caller, test: Test): Promise<VaultState> {
+    const fits = (state: VaultState) => piecesWanted(state, request.segment) > 0
+    const state = await this.admit(request, caller, test)
+    const current = fits(state) ? state : await this.refresh(request.vault, request.servers)
+    if (!fits(current)) throw new InvalidError("the request does not fit the vault's code")
+    return current
   }
 
   /** The routes by which this peer bears witness to how far a log has come. */

@@ -1,6 +1,7 @@
 import type { PeerId } from '../../crypto/ids.ts'
 import type { Subject } from '../../protocol/audit/protocol.ts'
 import type { Epoch, Placement, VaultState } from '../../protocol/log/state.ts'
+import { piecesWanted } from '../../protocol/log/state.ts'
 
 /** How far one segment, or one epoch's capsule, is from being unreadable. */
 export interface Margin {
@@ -23,9 +24,9 @@ function marginOf(subject: Subject, holders: readonly PeerId[], needed: number, 
   return { subject, sound, unsound, spare: sound.length - needed, fullSpare: wanted - needed, isWhole }
 }
 
-export function segmentMargin({ settings }: VaultState, { id, k, holders }: Placement, isSound: IsSound): Margin {
-  const peers = holders.map(({ peer }) => peer)
-  return marginOf(id, peers, k, settings.n, isSound)
+export function segmentMargin(state: VaultState, segment: Placement, isSound: IsSound): Margin {
+  const peers = segment.holders.map(({ peer }) => peer)
+  return marginOf(segment.id, peers, segment.k, piecesWanted(state, segment), isSound)
 }
 
 export function capsuleMargin({ settings }: VaultState, { capsule, holders }: Epoch, isSound: IsSound): Margin {

@@ -1,9 +1,11 @@
 import { toHex } from '../../crypto/bytes.ts'
 import { InvalidError, present } from '../../crypto/errors.ts'
 import type { VaultId } from '../../crypto/ids.ts'
+import { newestFormat } from '../../crypto/record.ts'
+import { type Role, roles } from '../../network/transport.ts'
 import { wakeAuditor } from '../../protocol/audit/protocol.ts'
 import { maxK, maxKeyServers, maxN } from '../../protocol/limits.ts'
-import { type Committee, entryRecord, type Settings, vaultIdOf } from '../../protocol/log/entry.ts'
+import { type Action, type Committee, entryRecord, type Settings, vaultIdOf } from '../../protocol/log/entry.ts'
 import { flawIn } from '../../protocol/log/vault-rules.ts'
 import { writeQuorum } from '../../protocol/placement.ts'
 import type { Session } from '../device/session.ts'
@@ -12,12 +14,15 @@ import { sealChanges } from '../parts/catalog/changes.ts'
 import { dealToKeyServers } from '../parts/keys/deal.ts'
 import { firstDelegation } from './audit/delegate.ts'
 import { checkKeep } from './upkeep/retention.ts'
+import { type HealOptions, orderOf } from './upkeep/standing-order.ts'
 
 type Parts = Pick<OpenVault, 'id' | 'session' | 'log' | 'naming' | 'warn' | 'rights' | 'epochs' | 'replica'>
 
 const defaultKeepMs = 30 * 86_400_000
 
-export interface VaultOptions {
+export interface VaultOptions extends HealOptions {
+  /** By default the newest that enough peers speak. Only in format 1 can members of the first release open it. */
+  format?: number | undefined
   /** Any k of n pieces give the data back. 4 of 8 by default. */
   code?: { k: number; n: number } | undefined
   /** Any t of m key servers open the vault. 3 of 5 by default. */
@@ -50,6 +55,7 @@ export function settle(options: VaultOptions) {
       throw new InvalidError(`${name} is from 1 to ${most}, and ${value} is not`)
   }
   checkKeep(keepMs)
+  if (![1, newestFormat].includes(options.format ?? 1)) throw new InvalidError(`the format is 1 or ${newestFormat}`)
   if (coding !== 'relayed' && coding !== 'independent') throw new InvalidError('the coding is independent or relayed')
   const settings: Settings = { k, n, coding, fanout, ask, publicAudit }
   const flaw = flawIn(settings, t, m)
@@ -57,24 +63,53 @@ export function settle(options: VaultOptions) {
   return { settings, keepMs, t, m }
 }
 
+/** The newest format, unless the vault would lack a peer that it could have in the first. */
+async function formatFor({ directory }: Session, wanted: Record<Role, number>): Promise<number> {
+  const isServed = async (role: Role) => {
+    const ready = await directory.ready(role, wanted[role])
+    return ready.filter(({ format }) => format >= newestFormat).length >= Math.min(wanted[role], ready.length)
+  }
+  const areServed = async () => (await Promise.all(roles.map(isServed))).every(Boolean)
+  // A peer may have been upgraded since this device last met it.
+  return (await areServed()) || (await directory.survey().then(areServed)) ? newestFormat : 1
+}
+
+async function formatActions(session: Session, options: VaultOptions, wanted: Record<Role, number>): Promise<Action[]> {
+  const order = await orderOf(session.directory, options)
+  const format = options.format ?? (await formatFor(session, wanted))
+  if (format === newestFormat)
+    return [
+      { type: 'upgrade', format, wantsAuditor: true },
+      { type: 'order', order },
+    ]
+  if ((options.heal ?? options.successors) === undefined || order.heal === 'off') return []
+  throw new InvalidError(`a vault heals from format ${newestFormat} on, and enough of its peers must speak that`)
+}
+
 /** The first entry deals the key. The second opens an epoch and names the vault, and only then does it show. */
 export async function createVault(session: Session, name: string, options: VaultOptions, open: (id: VaultId) => Parts) {
   const { identity, random, clock, transport, certificate } = session
   const { settings, keepMs, t, m } = settle(options)
   await session.roster.candidates('', settings.n, Math.max(t, writeQuorum(settings)))
+  const actions = await formatActions(session, options, { storage: settings.n, keyserver: m, auditor: 1 })
+  const format = actions.length > 0 ? newestFormat : 1
   const target = (committee: Committee) => {
-    const signed = entryRecord.sign(identity, {
-      seq: 0,
-      previous: random(32),
-      timeMs: Math.floor(clock.now()),
-      author: transport.self,
-      certificate,
-      proposer: toHex(random(8)),
-      actions: [{ type: 'create', settings, keepMs, committee }],
-    })
+    const signed = entryRecord.sign(
+      identity,
+      {
+        seq: 0,
+        previous: random(32),
+        timeMs: Math.floor(clock.now()),
+        author: transport.self,
+        certificate,
+        proposer: toHex(random(8)),
+        actions: [{ type: 'create', settings, keepMs, committee }, ...actions],
+      },
+      format,
+    )
     return { vault: vaultIdOf({ signed }), servers: committee.servers, seq: 0, first: { signed } }
   }
-  const dealt = await dealToKeyServers(session, { count: m, threshold: t, prefer: [], avoid: [], target })
+  const dealt = await dealToKeyServers(session, { count: m, threshold: t, prefer: [], avoid: [], format, target })
   session.ledger.append(dealt.vault, [{ entry: present(dealt.first) }])
 
   const vault = open(dealt.vault)
@@ -84,10 +119,10 @@ export async function createVault(session: Session, name: string, options: Vault
   await vault.log.append(() => ({ actions: auditor ? [action, { type: 'delegate', auditor }] : [action], secret }))
   await vault.log.publish()
   await Promise.all([vault.replica.readEntries(), wakeAuditor(session, vault.log.state)])
-  if (!auditor) {
-    vault.warn(
-      `no auditor is ready, so nothing repairs "${name}" while you are away. When one is, run: strew audit delegate ${vault.naming.argument}`,
-    )
-  }
+  const next =
+    format > 1
+      ? 'It gets one as soon as there is one.'
+      : `When one is, run: strew audit delegate ${vault.naming.argument}`
+  if (!auditor) vault.warn(`no auditor is ready, so nothing repairs "${name}" while you are away. ${next}`)
   return vault
 }

@@ -3,6 +3,7 @@ import { DamagedError, kindOf, messageOf, present, StrewError } from '../../cryp
 import { type PeerId, publicKeyOfPeer, type SegmentId, type UserId } from '../../crypto/ids.ts'
 import { call } from '../../network/rpc.ts'
 import { formatDuration } from '../../platform/quantities.ts'
+import { describeHeal } from '../../protocol/heal/describe.ts'
 import { accessRecord, keyMethods, maxAccessPage } from '../../protocol/keys/protocol.ts'
 import type { Decided } from '../../protocol/log/ballots.ts'
 import type { Action } from '../../protocol/log/entry.ts'
@@ -25,7 +26,7 @@ export interface HistoryEntry {
   seq: number
   hash: string
   timeMs: number
-  /** Undefined for the auditor. */
+  /** Undefined for the auditor and for a key server. */
   user: UserId | undefined
   device: PeerId
   /** The public part, in words. */
@@ -66,6 +67,10 @@ function inWords(vault: Parts, action: Action): string {
     case 'delegate': return action.auditor ? `delegate audits to ${names([action.auditor.peer])}` : 'dismiss the auditor'
     case 'move': return `move pieces of ${action.segment} from [${names(action.drop)}] to [${names(action.add.map(({ peer }) => peer))}]`
     case 'moveCodewords': return `move codewords of epoch ${action.epoch}`
+    case 'upgrade': return `use format ${action.format}`
+    case 'order': return action.order.heal === 'listed' ? `heal with ${names(action.order.successors)}` : `heal ${action.order.heal}`
+    case 'code': return `use the code ${action.k}/${action.n}`
+    case 'heal': return describeHeal(vault.session.directory, action)
     default: return action.type
   }
 }

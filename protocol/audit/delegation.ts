@@ -27,6 +27,8 @@ export async function openDelegation(
   vault: VaultId,
   { sender, grant, publicKey }: NonNullable<VaultState['auditor']>,
 ): Promise<EncryptionKey> {
+  // Key servers that appoint an auditor grant it nothing, and name the key in its certificate.
+  if (grant.length === 0) return encryptionKeyOf(identity)
   const { unsigncrypt } = await import('../../crypto/audit/delegation.ts')
   const parties = { sender, recipient: encryptionKeyOf(identity), context: contextOf(vault) }
   return { secretKey: await unsigncrypt(parties, grant), publicKey }

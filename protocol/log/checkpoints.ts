@@ -4,6 +4,7 @@ import { vaultIdSchema } from '../../crypto/ids.ts'
 import { method } from '../../network/rpc.ts'
 import { type Decided, isDecision } from './ballots.ts'
 import { type EntryBody, entryHash } from './entry.ts'
+import { committeeIn } from './heal-rules.ts'
 import { openEntry } from './rules.ts'
 import { placementSchema, type VaultState, vaultStateSchema } from './state.ts'
 
@@ -26,19 +27,21 @@ export const checkpointMethod = method(
 
 /**
  * Follows a vault from its first key servers, through each entry that changed them, to one later entry, and returns
- * that entry's body. Each is the owner's, and a majority of the servers in charge voted for it, so they found it valid.
+ * that entry's body. A majority of the servers in charge voted for each, so they found it valid. All are the owner's,
+ * but for those by which the key servers healed.
  */
 export function followLineage(first: VaultState, lineage: readonly Decided[]): EntryBody | undefined {
   let { servers } = first.committee
   let last: EntryBody | undefined
   for (const { entry, decision } of lineage) {
     const { body, device } = openEntry(entry)
-    if (device?.user !== first.owner) throw new DamagedError(`entry ${body.seq} is not the owner's`)
+    const heals = !device && body.actions.some(({ type }) => type === 'heal') && entry !== lineage.at(-1)?.entry
+    if (!heals && device?.user !== first.owner) throw new DamagedError(`entry ${body.seq} is not the owner's`)
     const slot = { vault: first.id, seq: body.seq }
     if (body.seq <= (last?.seq ?? 0) || !decision || !isDecision(decision, servers, slot, entryHash(entry))) {
       throw new DamagedError(`entry ${body.seq} was not decided by the vault's key servers`)
     }
-    for (const action of body.actions) if (action.type === 'epoch') servers = action.committee?.servers ?? servers
+    for (const action of body.actions) servers = committeeIn(first.id, action)?.servers ?? servers
     last = body
   }
   return last

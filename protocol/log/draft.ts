@@ -1,5 +1,5 @@
 import { DeniedError, InvalidError } from '../../crypto/errors.ts'
-import type { SegmentId } from '../../crypto/ids.ts'
+import type { PeerId, SegmentId } from '../../crypto/ids.ts'
 import type { Device } from '../../network/device.ts'
 import type { SegmentLookup, SegmentState, Standing, VaultState } from './state.ts'
 
@@ -9,9 +9,11 @@ export interface Draft {
   segment: SegmentLookup
   changed: Map<SegmentId, SegmentState>
   seq: number
+  hash: Uint8Array
+  author: PeerId
   timeMs: number
   standing: Standing
-  /** The author. An auditor is no device. */
+  /** The author, unless that is a peer. */
   device: Device | undefined
   /** Whether the owner's root key approved this entry. */
   approved: boolean

@@ -2,10 +2,11 @@ import * as z from 'zod'
 import { toHex } from '../../crypto/bytes.ts'
 import { hash } from '../../crypto/hash.ts'
 import { peerIdSchema, segmentIdSchema, userIdSchema, type VaultId, vaultIdSchema } from '../../crypto/ids.ts'
-import { bytesOf, bytesUpTo, count, digest, encodeRecord } from '../../crypto/record.ts'
+import { bytesOf, bytesUpTo, count, digest, encodeRecord, newestFormat } from '../../crypto/record.ts'
 import { SignedRecord, signatureSchema, signedSchema } from '../../crypto/signature.ts'
 import { g2Bytes } from '../../crypto/threshold/formats.ts'
 import { maxEntryBytes, maxEpochs, maxK, maxKeyServers, maxMembers, maxN, maxSegmentBytes } from '../limits.ts'
+import { endorsementsSchema, orderSchema, planSchema } from './plan.ts'
 
 /** The last time that a Date holds. A delay added to it is still a safe integer. */
 const maxTimeMs = 8.64e15
@@ -30,6 +31,10 @@ export const committeeSchema = z.object({
   commitments: z.array(bytesOf(g2Bytes)).min(1).max(maxKeyServers),
 })
 export type Committee = z.infer<typeof committeeSchema>
+
+/** `generation` is absent while the shares are those that the owner dealt. */
+export const seatedSchema = committeeSchema.extend({ generation: digest.optional() })
+export type Seated = z.infer<typeof seatedSchema>
 
 export const capsuleSchema = z.object({
   epoch: count,
@@ -119,6 +124,16 @@ const actionSchema = z.discriminatedUnion('type', [
   action('void', { segments }),
   action('move', { segment: segmentIdSchema, drop: peers, add: z.array(receiptSchema).max(maxN) }),
   action('tag', { segment: segmentIdSchema, tagged: taggedSchema }),
+  // From format 2 on.
+  action('upgrade', { format: z.literal(newestFormat), wantsAuditor: z.boolean() }),
+  action('order', { order: orderSchema }),
+  action('code', settingsSchema.pick({ k: true, n: true }).shape),
+  action('escrow', {}),
+  action('heal', {
+    plan: planSchema,
+    consents: endorsementsSchema,
+    shares: z.object({ commitments: committeeSchema.shape.commitments, receipts: endorsementsSchema }).optional(),
+  }),
 ])
 export type Action = z.infer<typeof actionSchema>
 export type ActionOf<Type extends Action['type']> = Extract<Action, { type: Type }>
@@ -129,7 +144,7 @@ const bodySchema = z.strictObject({
   previous: digest,
   timeMs: count.max(maxTimeMs),
   author: peerIdSchema,
-  /** The author's device certificate. An auditor has none. */
+  /** The author's device certificate. An auditor or a key server has none. */
   certificate: signedSchema.optional(),
   /** The process that wrote the entry. It owns the next slot's first ballot. */
   proposer: proposerSchema,
@@ -141,7 +156,8 @@ const bodySchema = z.strictObject({
 })
 export type EntryBody = z.infer<typeof bodySchema>
 
-export const entryRecord = new SignedRecord('log entry', bodySchema)
+/** Its version is the vault's format, so a release that does not speak that says so. */
+export const entryRecord = new SignedRecord('log entry', bodySchema, newestFormat)
 
 export const entrySchema = z.object({ signed: signedSchema, secret: bytesUpTo(maxEntryBytes).optional() })
 export type Entry = z.infer<typeof entrySchema>

@@ -1,6 +1,7 @@
 import { equalBytes } from '../../crypto/bytes.ts'
 import { DeniedError } from '../../crypto/errors.ts'
 import { publicKeyOfPeer, rootKeyOfUser, type SegmentId, type UserId } from '../../crypto/ids.ts'
+import { claimedVersion } from '../../crypto/record.ts'
 import { verifies } from '../../crypto/signature.ts'
 import { type Device, openDeviceCertificate } from '../../network/device.ts'
 import { maxEntryBytes } from '../limits.ts'
@@ -17,8 +18,16 @@ import {
   secretHash,
   vaultIdOf,
 } from './entry.ts'
+import * as healing from './heal-rules.ts'
 import * as segments from './segment-rules.ts'
-import { roleOfDevice, type SegmentLookup, type SegmentState, type Standing, type VaultState } from './state.ts'
+import {
+  roleOfDevice,
+  type SegmentLookup,
+  type SegmentState,
+  type Standing,
+  standingOfPeer,
+  type VaultState,
+} from './state.ts'
 import * as vaults from './vault-rules.ts'
 
 /** What an entry does to a vault. */
@@ -41,11 +50,16 @@ const allowedWhileRemoved: Action['type'][] = [
   'moveCodewords',
   'tag',
   'void',
+  'heal',
+  'order',
 ]
+
+const allowedAtFirst: Action['type'][] = ['upgrade', 'order', 'escrow']
 
 function act(draft: Draft, action: Action): void {
   const { removal } = draft.state
   ensure(!removal || (!removal.purged && allowedWhileRemoved.includes(action.type)), 'the vault was removed')
+  ensure(!draft.state.isEscrow || action.type === 'heal', "an escrow's log only heals")
   // biome-ignore format: a table
   switch (action.type) {
     case 'create': ensure(false, 'only the first entry creates the vault'); break
@@ -70,8 +84,18 @@ function act(draft: Draft, action: Action): void {
     case 'void': segments.voidUploads(draft, action); break
     case 'move': segments.move(draft, action); break
     case 'tag': segments.tag(draft, action); break
+    case 'upgrade': healing.upgrade(draft, action); break
+    case 'order': healing.order(draft, action); break
+    case 'code': vaults.code(draft, action); break
+    case 'escrow': vaults.escrow(draft); break
+    case 'heal': healing.heal(draft, action); break
     default: action satisfies never
   }
+}
+
+function actAll(draft: Draft, actions: readonly Action[], entry: Entry): void {
+  for (const action of actions) act(draft, action)
+  ensure(claimedVersion(entry.signed.body) === draft.state.format, "an entry is in the vault's format")
 }
 
 /** Checks all that an entry says about itself. Its encrypted part may be absent. */
@@ -93,8 +117,9 @@ function headOf(entry: Entry, { seq, timeMs, author, proposer }: EntryBody): Vau
 export function applyFirstEntry(entry: Entry): Outcome {
   const { body, device } = openEntry(entry)
   const [create, ...others] = body.actions
-  const creates = body.seq === 0 && create?.type === 'create' && others.length === 0 && !body.secretHash
-  ensure(creates && device, 'the first entry creates the vault, and does nothing else')
+  const creates = body.seq === 0 && create?.type === 'create' && !body.secretHash
+  const onlyCreates = others.every(({ type }) => allowedAtFirst.includes(type))
+  ensure(creates && onlyCreates && device, 'the first entry creates the vault, and does nothing else')
   const { settings, committee, keepMs } = create
   vaults.checkCommittee(settings, committee)
   const state: VaultState = {
@@ -102,6 +127,8 @@ export function applyFirstEntry(entry: Entry): Outcome {
     head: headOf(entry, body),
     owner: device.user,
     settings,
+    format: 1,
+    earlierCodes: [],
     committee,
     members: [],
     bars: [],
@@ -114,7 +141,10 @@ export function applyFirstEntry(entry: Entry): Outcome {
     retained: [],
     rescues: [],
   }
-  return { body, standing: 'owner', user: device.user, state, changed: new Map() }
+  const changed = new Map<SegmentId, SegmentState>()
+  const by = { standing: 'owner', device, approved: false } as const
+  actAll({ ...state.head, ...by, state, segment: () => undefined, changed }, others, entry)
+  return { body, standing: 'owner', user: device.user, state, changed }
 }
 
 /**
@@ -128,7 +158,7 @@ export function applyEntry(before: VaultState, lookUp: SegmentLookup, entry: Ent
   ensure(timeMs >= before.head.timeMs, 'time does not run backwards')
   ensure(!before.removal?.purged, 'the vault was removed')
 
-  const standing = device ? roleOfDevice(before, device) : before.auditor?.peer === body.author ? 'auditor' : undefined
+  const standing = device ? roleOfDevice(before, device) : standingOfPeer(before, body.author)
   if (!standing) throw new DeniedError("the entry's author is not a member of this vault")
   const approved = approval !== undefined
   ensure(
@@ -140,8 +170,9 @@ export function applyEntry(before: VaultState, lookUp: SegmentLookup, entry: Ent
   state.removal &&= { ...state.removal }
   const changed = new Map<SegmentId, SegmentState>()
   const segment: SegmentLookup = (id) => changed.get(id) ?? lookUp(id)
-  const draft: Draft = { state, segment, changed, seq, timeMs: asOfMs ?? timeMs, standing, device, approved }
-  for (const action of body.actions) act(draft, action)
+  const head = headOf(entry, body)
+  const draft: Draft = { ...head, state, segment, changed, timeMs: asOfMs ?? timeMs, standing, device, approved }
+  actAll(draft, body.actions, entry)
 
   ensure(body.actions.length > 0 || body.secretHash, 'an entry does something')
   if (body.secretHash) {
@@ -149,6 +180,6 @@ export function applyEntry(before: VaultState, lookUp: SegmentLookup, entry: Ent
     ensure(!state.removal, 'the vault was removed')
     ensure(state.epochOpen, 'nothing is added to a closed epoch')
   }
-  state.head = headOf(entry, body)
+  state.head = head
   return { body, standing, user: device?.user, state, changed }
 }

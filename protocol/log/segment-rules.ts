@@ -4,7 +4,7 @@ import { writeQuorum } from '../placement.ts'
 import { allow, areDistinct, type Draft, ensure } from './draft.ts'
 import type { ActionOf, Holder, Receipt, Segment, Tagged } from './entry.ts'
 import { isReceipt } from './receipts.ts'
-import { keepMsAt, latestEpochNumber, type Placement, type VaultState } from './state.ts'
+import { keepMsAt, latestEpochNumber, type Placement, piecesWanted, type VaultState } from './state.ts'
 
 function placed(draft: Draft, id: SegmentId): Placement {
   const found = draft.segment(id)
@@ -14,7 +14,7 @@ function placed(draft: Draft, id: SegmentId): Placement {
 
 function holdersWith(draft: Draft, segment: Segment, revision: number, kept: Holder[], added: Receipt[]): Holder[] {
   const holders = [...kept, ...added.map(({ peer, point }) => ({ peer, point }))]
-  ensure(holders.length <= draft.state.settings.n, 'a segment has at most n pieces')
+  ensure(holders.length <= piecesWanted(draft.state, segment), 'a segment has at most n pieces')
   ensure(areDistinct(holders.map(({ peer }) => peer)), 'a peer holds at most one piece of a segment')
   ensure(areDistinct(holders.map(({ point }) => point)), 'the rows of a segment differ')
   for (const receipt of added)

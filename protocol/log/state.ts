@@ -10,18 +10,35 @@ import {
 } from '../../crypto/ids.ts'
 import { bytesOf, count, digest } from '../../crypto/record.ts'
 import { barredNotice, type Device } from '../../network/device.ts'
-import type { Caller } from '../../network/transport.ts'
+import { type Caller, type Role, roles } from '../../network/transport.ts'
 import { maxClockSkewMs } from '../limits.ts'
 import {
-  committeeSchema,
   delegationSchema,
   epochSchema,
   holderSchema,
   proposerSchema,
   rescueSchema,
+  type Segment,
+  seatedSchema,
   segmentSchema,
   settingsSchema,
 } from './entry.ts'
+import { orderSchema } from './plan.ts'
+
+const healingSchema = z.object({
+  order: orderSchema,
+  /** The hash of the last entry that changed the key servers, their shares, the auditor or the order. */
+  basis: digest,
+  /** When the shares were last made new, and when key servers last gave a seat to another. */
+  renewedMs: count,
+  seatedMs: count,
+  /** The key servers that got no share in the last change, and those that have signed a wrong dealing. */
+  without: z.array(peerIdSchema),
+  cheats: z.array(peerIdSchema),
+  /** False once the owner has dismissed the auditor. */
+  wantsAuditor: z.boolean(),
+})
+export type Healing = z.infer<typeof healingSchema>
 
 /** What a log's public part adds up to, apart from its segments. */
 export const vaultStateSchema = z.object({
@@ -29,7 +46,14 @@ export const vaultStateSchema = z.object({
   head: z.object({ seq: count, hash: digest, timeMs: count, author: peerIdSchema, proposer: proposerSchema }),
   owner: userIdSchema,
   settings: settingsSchema,
-  committee: committeeSchema,
+  format: count.default(1),
+  /** The codes that `settings` has replaced, oldest first, each with the last epoch that was written in it. */
+  earlierCodes: z.array(settingsSchema.pick({ k: true, n: true }).extend({ lastEpoch: count })).default([]),
+  committee: seatedSchema,
+  /** Absent in format 1. */
+  healing: healingSchema.optional(),
+  /** Set for a log that holds no files, and only says which key servers have the shares of a passphrase escrow. */
+  isEscrow: z.boolean().optional(),
   members: z.array(z.object({ user: userIdSchema, role: z.enum(['reader', 'writer']) })),
   bars: z.array(z.object({ user: userIdSchema, generation: count })),
   /** The entry that last took rights from a writer or a device. Tokens made before it are no longer secret. */
@@ -43,7 +67,7 @@ export const vaultStateSchema = z.object({
   auditor: delegationSchema.extend({ seq: count, sender: bytesOf(32), generation: count }).optional(),
   /** Segments that are not gone. */
   segmentCount: count,
-  /** The entries that changed the key servers. */
+  /** The entries that changed the key servers or their shares. */
   handovers: z.array(count),
   /** Threshold keys that entry `seq` replaced, and whose shares and codewords stay for a rescue until `untilMs`. */
   retained: z.array(z.object({ seq: count, firstEpoch: count, lastEpoch: count, untilMs: count })).default([]),
@@ -81,7 +105,7 @@ export type SegmentState = z.infer<typeof segmentStateSchema>
 export type SegmentLookup = (id: SegmentId) => SegmentState | undefined
 
 export type MemberRole = 'owner' | 'writer' | 'reader'
-export type Standing = MemberRole | 'auditor'
+export type Standing = MemberRole | 'auditor' | 'key server'
 
 export function roleOfUser(state: VaultState, user: UserId): MemberRole | undefined {
   return user === state.owner ? 'owner' : state.members.find((member) => member.user === user)?.role
@@ -95,10 +119,20 @@ export function roleOfDevice(state: VaultState, device: Device): MemberRole | un
   return isBarred(state, device) ? undefined : roleOfUser(state, device.user)
 }
 
+/** From format 2 on, a key server has a standing too. All that it may do is to log what a majority has consented to. */
+export function standingOfPeer(
+  state: VaultState,
+  peer: PeerId,
+  certified: readonly Role[] = roles,
+): Standing | undefined {
+  if (certified.includes('auditor') && state.auditor?.peer === peer) return 'auditor'
+  const isSeated = certified.includes('keyserver') && state.healing && state.committee.servers.includes(peer)
+  return isSeated ? 'key server' : undefined
+}
+
 export function standingOf(state: VaultState, caller: Caller): Standing | undefined {
   if (caller.kind === 'client') return roleOfDevice(state, caller.device)
-  const audits = caller.kind === 'peer' && caller.roles.includes('auditor') && state.auditor?.peer === caller.id
-  return audits ? 'auditor' : undefined
+  return caller.kind === 'peer' ? standingOfPeer(state, caller.id, caller.roles) : undefined
 }
 
 /** Why a caller gets nothing, in words for the caller. */
@@ -111,6 +145,15 @@ export function refusalFor(state: VaultState, caller: Caller): string {
 /** How long old versions stay, at a given time. */
 export function keepMsAt(state: VaultState, timeMs: number): number {
   return state.shorterKeep && state.shorterKeep.fromMs <= timeMs ? state.shorterKeep.keepMs : state.keepMs
+}
+
+/** How many pieces a segment is to have. A change of the code takes none away, and adds them where k is the same. */
+export function piecesWanted(
+  { earlierCodes, settings }: VaultState,
+  { epoch, k }: Pick<Segment, 'epoch' | 'k'>,
+): number {
+  const since = [...earlierCodes.filter(({ lastEpoch }) => lastEpoch >= epoch), settings]
+  return Math.max(...since.map((code) => (code.k === k ? code.n : 0)))
 }
 
 /** Whether an epoch's threshold key was replaced, and can still be used for a rescue. */

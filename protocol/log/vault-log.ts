@@ -41,7 +41,7 @@ export type Propose = (state: VaultState, timeMs: number) => Proposal | undefine
 
 type Place = Pick<Surroundings, 'transport' | 'directory' | 'clock' | 'random' | 'identity' | 'readOnly'>
 
-/** One vault's log for a member or the auditor: linearizable reads, and appends as a Paxos proposer. */
+/** One vault's log for a member, the auditor or a key server: linearizable reads, and appends as a Paxos proposer. */
 export class VaultLog extends Follower {
   readonly #place: Place
   readonly #certificate: Signed | undefined
@@ -53,7 +53,7 @@ export class VaultLog extends Follower {
   /** Servers to ask when those that the ledger names do not answer. */
   hints: readonly PeerId[] = []
 
-  /** `certificate` is that of the author's device. An auditor has none. */
+  /** `certificate` is that of the author's device. A peer has none. */
   constructor(place: Place, ledger: Ledger, vault: VaultId, certificate: Signed | undefined) {
     super(place, ledger, vault)
     this.#place = place
@@ -126,7 +126,7 @@ export class VaultLog extends Follower {
   }
 
   /** The entry that would follow a state. */
-  sign({ head }: VaultState, timeMs: number, { actions, secret, approver }: Proposal): Entry {
+  sign({ head, format }: VaultState, timeMs: number, { actions, secret, approver }: Proposal): Entry {
     const body = {
       seq: head.seq + 1,
       previous: head.hash,
@@ -138,7 +138,8 @@ export class VaultLog extends Follower {
       secretHash: secret && secretHash(secret),
     }
     const approval = approver?.sign(approvalLabel, approvalClaim(body))
-    return { signed: entryRecord.sign(this.#place.identity, { ...body, approval }), secret }
+    const version = actions.find((action) => action.type === 'upgrade')?.format ?? format
+    return { signed: entryRecord.sign(this.#place.identity, { ...body, approval }, version), secret }
   }
 
   /** Runs ballots until the slot after `state` is decided, and says whether for `entry`. With none it may stay free. */

@@ -2,9 +2,10 @@ import { equalBytes } from '../../crypto/bytes.ts'
 import { present } from '../../crypto/errors.ts'
 import { rootKeyOfUser } from '../../crypto/ids.ts'
 import { maxEpochs, maxMembers, maxN, safetyDelayMs } from '../limits.ts'
-import { writeQuorum } from '../placement.ts'
+import { type Code, writeQuorum } from '../placement.ts'
 import { allow, areDistinct, type Draft, ensure } from './draft.ts'
 import { type ActionOf, barRecord, type Capsule, type CodewordReceipt, type Committee, type Settings } from './entry.ts'
+import { rebase } from './heal-rules.ts'
 import { isCodewordReceipt } from './receipts.ts'
 import { keepMsAt, latestEpochNumber, roleOfUser } from './state.ts'
 
@@ -77,6 +78,7 @@ function handOver(draft: Draft, committee: Committee): void {
   state.committee = committee
   state.epochs = []
   state.handovers = [...state.handovers, seq]
+  rebase(draft, { renewedMs: timeMs, without: [], cheats: [] })
 }
 
 export function openEpoch(draft: Draft, { epoch, receipts, committee }: ActionOf<'epoch'>): void {
@@ -143,6 +145,31 @@ export function delegate(draft: Draft, { auditor }: ActionOf<'delegate'>): void 
   allow(draft, 'choose the auditor', 'owner')
   const { encryptionKey: sender, generation } = present(draft.device)
   draft.state.auditor = auditor && { ...auditor, seq: draft.seq, sender, generation }
+  rebase(draft, { wantsAuditor: auditor !== undefined })
+}
+
+/** A capsule that went to all n holders still goes to all. */
+export function settingsWith(settings: Settings, { k, n }: Code): Settings {
+  const { fanout, ask } = settings
+  return { ...settings, k, n, fanout: fanout === settings.n ? n : Math.min(fanout, n), ask: Math.min(ask, n) }
+}
+
+/** It closes the epoch, so that a segment's epoch tells its code, and an upload that is under way is coded anew. */
+export function code(draft: Draft, wanted: ActionOf<'code'>): void {
+  allow(draft, 'change the code', 'owner')
+  const { state } = draft
+  const { k, n } = state.settings
+  ensure(state.format > 1, 'the vault is of format 1. Its owner runs `strew vault upgrade` first.')
+  ensure(state.epochOpen, 'a code is changed once in an epoch')
+  state.earlierCodes = [...state.earlierCodes, { k, n, lastEpoch: latestEpochNumber(state) }]
+  state.settings = settingsWith(state.settings, wanted)
+  checkCommittee(state.settings, state.committee)
+  state.epochOpen = false
+}
+
+export function escrow({ state, seq }: Draft): void {
+  ensure(seq === 0 && state.healing, 'a log is an escrow from its first entry, and of format 2')
+  state.isEscrow = true
 }
 
 export function checkpoint(draft: Draft): void {

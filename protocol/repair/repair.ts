@@ -7,6 +7,7 @@ import { tagPieces } from '../audit/tagging.ts'
 import { collectorFor, type Verifier } from '../audit/verifier.ts'
 import type { Action } from '../log/entry.ts'
 import type { Epoch, Placement, VaultState } from '../log/state.ts'
+import { piecesWanted } from '../log/state.ts'
 import { SourcesFailed, stripeWindows } from '../pieces/windows.ts'
 import { nameOf } from '../quorum.ts'
 import { CodewordBuilder } from './codewords.ts'
@@ -49,7 +50,7 @@ function segmentCase(pass: Pass, segment: Placement): Case {
   // The first k rows come first, so that they get the spare peers when those are few.
   const holders = segment.holders.toSorted((a, b) => a.point - b.point).map(({ peer }) => peer)
   return {
-    ...{ subject: id, holders, k, needs: pass.needs(id, holders, log.state.settings.n) },
+    ...{ subject: id, holders, k, needs: pass.needs(id, holders, piecesWanted(log.state, segment)) },
     builder: () => new PieceBuilder(pass, segment),
     isCurrent: () => log.ledger.placement(log.vault, id)?.revision === revision,
   }

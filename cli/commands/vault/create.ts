@@ -2,10 +2,12 @@ import { type Command, Option } from 'commander'
 import { UnavailableError } from '../../../crypto/errors.ts'
 import { formatDuration, parseDuration } from '../../../platform/quantities.ts'
 import { parseFraction, parseThreshold, parseWholeNumber, type Threshold } from '../../arguments.ts'
+import { type HealFlags, withHealFlags } from '../../healing.ts'
 import { report } from '../../output.ts'
 import { withClient } from '../../with-client.ts'
 
-interface Options {
+interface Options extends HealFlags {
+  format?: number
   code?: [number, number]
   threshold?: Threshold
   coding?: 'independent' | 'relayed'
@@ -24,7 +26,7 @@ function adviseSmaller(error: unknown): never {
 }
 
 export function registerCreate(vault: Command): void {
-  vault
+  const command = vault
     .command('create')
     .description('create a vault that you own')
     .argument('<name>')
@@ -40,14 +42,21 @@ export function registerCreate(vault: Command): void {
     .option('--keep <duration>', 'how long old versions stay (default: 30d)', parseDuration)
     .option('--fanout <v>', "storage peers that get each of a capsule's ciphertexts (default: n)", parseWholeNumber)
     .option('--ask <u>', 'storage peers that each key server asks for a codeword (default: t)', parseWholeNumber)
+  withHealFlags(command)
+    .option(
+      '--format <number>',
+      '1 for members on an older release (default: the newest that the peers speak)',
+      parseWholeNumber,
+    )
     .option('--json', 'print JSON')
-    .action((name: string, { code, keep, json, ...rest }: Options) =>
+    .action((name: string, { code, keep, json, successor, ...rest }: Options) =>
       withClient(async (client) => {
         const { info } = await client
           .createVault(name, {
             ...rest,
             code: code && { k: code[0], n: code[1] },
             keepMs: keep,
+            successors: successor,
           })
           .catch(adviseSmaller)
         report({ json }, info, ({ k, n, threshold: t, keyServers, keepMs }) => [

@@ -1,4 +1,4 @@
-import { present } from '../../../crypto/errors.ts'
+import { present, UnavailableError } from '../../../crypto/errors.ts'
 import type { PeerId } from '../../../crypto/ids.ts'
 import { call } from '../../../network/rpc.ts'
 import { keyMethods } from '../../../protocol/keys/protocol.ts'
@@ -18,12 +18,14 @@ export interface Dealing {
   /** Servers to keep, where they answer. */
   prefer: readonly PeerId[]
   avoid: readonly PeerId[]
+  /** The vault's, which each server must speak. */
+  format: number
   /** Where the shares belong. A new vault's ID depends on its committee. */
   target(committee: Committee): Addressed & { first?: Entry }
 }
 
 /** Deals a fresh threshold key to key servers, and forgets it. Every server must take its share, or others are tried. */
-export async function dealToKeyServers(session: Session, { count, threshold, prefer, avoid, target }: Dealing) {
+export async function dealToKeyServers(session: Session, { count, threshold, prefer, avoid, format, target }: Dealing) {
   const { dealKey } = await import('../../../crypto/threshold/sharing.ts')
   const subject = session.random(16).join()
   const failures: Failure[] = []
@@ -32,6 +34,9 @@ export async function dealToKeyServers(session: Session, { count, threshold, pre
     const ready = (await session.directory.ready('keyserver', count + unusable.length)).filter(
       ({ id }) => !unusable.includes(id),
     )
+    const older = ready.filter((server) => server.format < format)
+    failures.push(...older.map(({ id }) => ({ peer: id, error: new UnavailableError('it runs an older release') })))
+    if (older.length > 0) continue
     const kept = ready.filter(({ id }) => prefer.includes(id))
     const others = rankPeers(
       ready.filter(({ id }) => !prefer.includes(id)),

@@ -7,6 +7,7 @@ import type { Holder, Receipt } from '../../../protocol/log/entry.ts'
 import type { Follower } from '../../../protocol/log/follower.ts'
 import { type Addressed, addressOf } from '../../../protocol/log/protocol.ts'
 import { isReceipt } from '../../../protocol/log/receipts.ts'
+import { piecesWanted } from '../../../protocol/log/state.ts'
 import { blocksAt } from '../../../protocol/pieces/coding.ts'
 import { maxStripesPerCall, pieceMethods } from '../../../protocol/pieces/protocol.ts'
 import { issueWarrant } from '../../../protocol/pieces/warrant.ts'
@@ -55,10 +56,11 @@ export class Placer implements Placing {
 
   async place(): Promise<Receipt[]> {
     const { roster, directory } = this.#parts.session
-    const { settings } = this.#parts.log.state
-    const { k, n } = settings
-    const { id, size } = this.sealed.segment
-    const needed = writeQuorum(settings)
+    const { state } = this.#parts.log
+    const { settings } = state
+    const { id, k, size } = this.sealed.segment
+    const n = piecesWanted(state, this.sealed.segment)
+    const needed = writeQuorum({ k, n })
     this.#queue = await roster.candidates(id, n, needed)
     let relays = settings.coding === 'relayed' && size >= leastRelayedBytes
     for (let lookedAgain = false; this.#placed.size < n; ) {

@@ -129,7 +129,7 @@ export function dataHealth(session: Session, evidence: Evidence, audits: Readonl
   const zoneOf = (peer: PeerId) => session.directory.known(peer)?.zone ?? peer
   const redundancy: Redundancy = {
     ...{ k, n, segments: segments.length },
-    degraded: segments.filter(({ sound }) => sound.length < n).length,
+    degraded: segments.filter(({ spare, fullSpare }) => spare < fullSpare).length,
     unreadable: segments.filter(({ spare }) => spare < 0).length,
     soundPieces: least(segments, n, ({ sound }) => sound.length),
     survivesPeers: Math.max(0, spareOf(margins, n - k)),

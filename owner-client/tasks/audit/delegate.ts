@@ -1,4 +1,11 @@
-import { DeniedError, messageOf, NotFoundError, StrewError, UnavailableError } from '../../../crypto/errors.ts'
+import {
+  ConflictError,
+  DeniedError,
+  messageOf,
+  NotFoundError,
+  StrewError,
+  UnavailableError,
+} from '../../../crypto/errors.ts'
 import type { PeerId } from '../../../crypto/ids.ts'
 import type { KnownPeer } from '../../../network/directory.ts'
 import { alive, call } from '../../../network/rpc.ts'
@@ -20,7 +27,9 @@ async function delegationTo(vault: Parts, auditor: KnownPeer, signal?: AbortSign
 
 /** A delegation to the best-ranked auditor that answers, if any does. */
 export async function firstDelegation(vault: Parts, signal?: AbortSignal): Promise<Delegation | undefined> {
-  const ready = await vault.session.directory.ready('auditor', 1, signal)
+  const ready = (await vault.session.directory.ready('auditor', 1, signal)).filter(
+    ({ format }) => format >= vault.log.state.format,
+  )
   for (const auditor of rankPeers(ready, vault.id).slice(0, maxAuditorsTried)) {
     try {
       return await delegationTo(vault, auditor, signal)
@@ -36,6 +45,8 @@ async function namedDelegation(vault: Parts, name: string, signal?: AbortSignal)
   const auditor = auditors.find((peer) => peer.id === name || peer.name === name)
   if (!auditor) throw new NotFoundError(`there is no auditor "${name}". Run \`strew peers\` to see them.`)
   if (auditor.state === 'refused') throw new DeniedError(`${auditor.name} is refused: ${auditor.reason}`)
+  if (auditor.format < vault.log.state.format)
+    throw new ConflictError(`${auditor.name} runs an older release, which cannot read this vault's log`)
   return delegationTo(vault, auditor, signal).catch((error: unknown) => {
     throw error instanceof UnavailableError
       ? new UnavailableError(`${auditor.name} does not answer: ${messageOf(error)}`)
@@ -46,7 +57,10 @@ async function namedDelegation(vault: Parts, name: string, signal?: AbortSignal)
 async function appoint(vault: Parts, auditor: Delegation | undefined, signal?: AbortSignal): Promise<void> {
   const { log, session } = vault
   await log.append(
-    (state) => (auditor || state.auditor ? { actions: [{ type: 'delegate', auditor }] } : undefined),
+    (state) =>
+      auditor || state.auditor || state.healing?.wantsAuditor
+        ? { actions: [{ type: 'delegate', auditor }] }
+        : undefined,
     signal,
   )
   await log.publish()

@@ -2,6 +2,7 @@ import { StrewError, UnavailableError } from '../../../crypto/errors.ts'
 import type { PeerId, VaultId } from '../../../crypto/ids.ts'
 import { call } from '../../../network/rpc.ts'
 import { entryRecord } from '../../../protocol/log/entry.ts'
+import { committeeIn } from '../../../protocol/log/heal-rules.ts'
 import { logMethods, maxListedVaults, maxPageBytes, maxPageEntries, userTopic } from '../../../protocol/log/protocol.ts'
 import type { Failure } from '../../../protocol/quorum.ts'
 import type { Session } from '../../device/session.ts'
@@ -52,7 +53,7 @@ async function* serversEver(session: Session, vault: VaultId, server: PeerId, la
       if (entries.length === 0) return
       from += entries.length
       for (const action of entries.flatMap(({ entry }) => entryRecord.peek(entry.signed).actions)) {
-        if ('committee' in action) yield* action.committee?.servers ?? []
+        yield* committeeIn(vault, action)?.servers ?? []
       }
     }
   } catch (error) {

@@ -8,7 +8,7 @@ import type { Outcome } from '../../../protocol/log/rules.ts'
 import { type Epoch, latestEpochNumber, type VaultState } from '../../../protocol/log/state.ts'
 import type { Session } from '../../device/session.ts'
 
-/** An epoch with the entry that opened it and the key servers of that time. `holders` are all that it ever had. */
+/** An epoch with the entry that opened it and the last key servers that had its key. `holders` are all that it ever had. */
 export interface PastEpoch extends Epoch {
   seq: number
   committee: Committee
@@ -73,6 +73,9 @@ export class Chronicle implements Disposable {
         // A holder that a move drops keeps its codeword, and a thief may have moved them to peers that are gone.
         const epoch = present(this.epochs.get(action.epoch))
         epoch.holders = [...new Set([...epoch.holders, ...action.add.map(({ peer }) => peer)])]
+      } else if (action.type === 'heal') {
+        // The shares that made an epoch are erased, and those of the same key that came last open it.
+        for (const { capsule } of state.epochs) present(this.epochs.get(capsule.epoch)).committee = state.committee
       } else if (action.type === 'abandon') present(this.epochs.get(action.epoch)).abandoned = true
       else if (action.type === 'refer') segments.push(action.segments)
     }

@@ -111,6 +111,7 @@ async function logRescue(vault: Parts, found: Found, verdict: Verdict, approver:
         { type: 'keep', keepMs: keepMsAt(earlier, timeMs) },
         action,
       ]
+      if (now.healing) actions.push({ type: 'order', order: earlier.healing?.order ?? { heal: 'any', successors: [] } })
       if (now.auditor?.seq !== earlier.auditor?.seq) actions.push({ type: 'delegate', auditor })
       return { actions, approver }
     }

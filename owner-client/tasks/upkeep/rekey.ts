@@ -1,26 +1,13 @@
 import type { SegmentId } from '../../../crypto/ids.ts'
 import { latestEpochNumber } from '../../../protocol/log/state.ts'
 import type { OpenVault } from '../../open-vault.ts'
-import { sizeOf } from '../../parts/content.ts'
 import type { LocalOptions } from '../local/problems.ts'
 import { type Approval, approverOf } from './approval.ts'
 import { type Released, releaseUnused } from './release.ts'
-import { relocate, usedRanges } from './relocate.ts'
+import { usedRanges } from './relocate.ts'
+import { type RewriteParts, rewrite } from './rewrite.ts'
 
-type Parts = Pick<
-  OpenVault,
-  | 'id'
-  | 'session'
-  | 'log'
-  | 'catalog'
-  | 'rights'
-  | 'epochs'
-  | 'downloader'
-  | 'replica'
-  | 'committer'
-  | 'startUpload'
-  | 'checkpoints'
->
+type Parts = RewriteParts & Pick<OpenVault, 'id' | 'session' | 'epochs' | 'replica'>
 
 export interface RekeyReport extends Released {
   epoch: number
@@ -36,19 +23,10 @@ export async function rekey(vault: Parts, options: Approval & LocalOptions): Pro
   const approver = await approverOf(vault, options)
   // A rescue can bring back versions whose segments are gone.
   const isOlder = (id: SegmentId, epoch: number) => (vault.log.placement(id)?.epoch ?? epoch) < epoch
-  const before = (epoch: number) =>
-    [...usedRanges(vault.catalog)].filter(([id]) => isOlder(id, epoch)).map(([, ranges]) => ranges)
-  const { number: epoch } = await vault.epochs.writable(before(latestEpochNumber(vault.log.state)).length === 0)
-
-  let bytes = 0
-  // A writer who copies an old file meanwhile brings its segments back into use, so look again until none is.
-  for (let old = before(epoch); old.length > 0; old = before(epoch)) {
-    options.onTotal?.(sizeOf(old.flat()))
-    await relocate(vault, old, options)
-    bytes += sizeOf(old.flat())
-  }
-  if (vault.catalog.profile.snapshot?.some(({ segment }) => isOlder(segment, epoch))) {
-    await vault.checkpoints.write(options.signal)
-  }
+  const hasOlder = usedRanges(vault.catalog)
+    .keys()
+    .some((id) => isOlder(id, latestEpochNumber(vault.log.state)))
+  const { number: epoch } = await vault.epochs.writable(!hasOlder)
+  const bytes = await rewrite(vault, (id) => isOlder(id, epoch), options)
   return { epoch, bytes, ...(await releaseUnused(vault, approver, options.signal)) }
 }

@@ -37,7 +37,9 @@ export async function dealAfter(vault: Parts, old: Committee, { replace = [], th
     throw new InvalidError(`${JSON.stringify(given)} is not one of the vault's key servers, which are ${names}`)
   })
   const target = () => addressOf(vault.log.state)
-  return (await dealToKeyServers(session, { count: m, threshold: t, prefer: old.servers, avoid, target })).committee
+  const { format } = vault.log.state
+  return (await dealToKeyServers(session, { count: m, threshold: t, prefer: old.servers, avoid, format, target }))
+    .committee
 }
 
 /**

@@ -1,7 +1,7 @@
-import type { PeerId, VaultId } from '../../crypto/ids.ts'
-import type { PeerSurroundings } from '../../network/surroundings.ts'
-import type { Database } from '../../platform/database.ts'
-import { SummedTable } from '../../platform/summed-table.ts'
+import type { PeerId, VaultId } from '../crypto/ids.ts'
+import type { PeerSurroundings } from '../network/surroundings.ts'
+import type { Database } from '../platform/database.ts'
+import { SummedTable } from '../platform/summed-table.ts'
 
 /** However long the books say that a lapse has lasted, a process watches it for this long itself. They may be old. */
 const leastWatchedMs = 10 * 60_000
