@@ -80,7 +80,7 @@ export class SignedRecord<T> {
     this.#schema = schema
   }
 
-  sign(key: SigningKey, value: T, version = 1): Signed {
+  sign(key: SigningKey, value: T, version = this.#newestVersion): Signed {
     const body = encodeInVersion(version, value)
     return { body, signature: key.sign(this.#label, body) }
   }

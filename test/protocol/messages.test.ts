@@ -197,10 +197,10 @@ test('an entry of a newer format is refused by name, and the index stays at the 
   {
     using _ = network.intercept(async (_, next) => {
       const answer = await next()
-      for (const { entry } of answer.reply?.entries ?? []) entry.signed.body = encode([2, decode(entry.signed.body)[1]])
+      for (const { entry } of answer.reply?.entries ?? []) entry.signed.body = encode([3, decode(entry.signed.body)[1]])
       return answer
     })
-    await assert.rejects(reader.get('d'), { kind: 'invalid', message: /log entry has format 2.*Upgrade Strew/ })
+    await assert.rejects(reader.get('d'), { kind: 'invalid', message: /log entry has format 3.*Upgrade Strew/ })
     assert.equal(reader.open.log.state.head.seq, seq)
   }
   same(await reader.get('d'), 'from a later release')
