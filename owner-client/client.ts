@@ -77,6 +77,11 @@ export class Client implements AsyncDisposable {
     return leaseMsOf(this.session)
   }
 
+  /** How long this network waits for an absent peer before it replaces it. */
+  get repairGraceMs(): number {
+    return this.session.timings().repairGraceMs
+  }
+
   /** Whether this is a development network, where a quote proves nothing. */
   get allowsSoftwareTpms(): boolean {
     return this.#link.allowsSoftwareTpms()
