@@ -12,6 +12,7 @@ import { maxAddresses, maxBootstrapAddresses } from '../network/membership/netwo
 import { replaceFile, systemDisk } from '../platform/disk.ts'
 import { parseDuration, parseSize } from '../platform/quantities.ts'
 import { readTextFile } from '../platform/text-file.ts'
+import { type HookSettings, parseWebhook } from './hooks.ts'
 import { parseSettings } from './toml.ts'
 
 export const nodeConfigFile = 'node.toml'
@@ -105,10 +106,23 @@ const nodeConfigSchema = z.object({
   authority: listOf(parseDialAddress).default([]),
   capacity: parsed(parseSize).optional(),
   metrics: parsed(hostAndPort).optional(),
+  alert_command: z
+    .preprocess(
+      (value) => (Array.isArray(value) ? value : [value]),
+      z.array(z.string('expected text in quotes').regex(/^[^\0]*$/, 'it holds a NUL')),
+    )
+    .refine(([program]) => program, 'it names no program')
+    .optional(),
+  alert_webhook: parsed(parseWebhook).optional(),
   boot_log: path.optional(),
   ima_list: path.optional(),
 })
 export type NodeConfig = z.output<typeof nodeConfigSchema>
+
+export const hooksIn = (config: NodeConfig): HookSettings => ({
+  command: config.alert_command,
+  webhook: config.alert_webhook,
+})
 
 const authorityConfigSchema = z.object({
   listen: listOf(parseListenAddress).default(['/ip4/0.0.0.0/tcp/7400']),

@@ -1,5 +1,6 @@
 import type { Fields, Journal } from '../network/surroundings.ts'
 import type { Clock } from '../platform/clock.ts'
+import { Problems } from './problems.ts'
 
 interface Metric {
   type: 'counter' | 'gauge'
@@ -10,12 +11,15 @@ const maxFieldLength = 1000
 
 /** Writes one JSON object a line, and keeps the metrics that Prometheus collects. */
 export class DaemonJournal implements Journal {
+  readonly problems: Problems
   readonly #clock: Clock
   readonly #write: (line: string) => void
   readonly #metrics = new Map<string, Metric>()
-  readonly #problems = new Set<string>()
+  /** The problems that need a human just now. */
+  readonly #open = new Set<string>()
 
   constructor(clock: Clock, write: (line: string) => void) {
+    this.problems = new Problems(clock)
     this.#clock = clock
     this.#write = write
   }
@@ -37,12 +41,15 @@ export class DaemonJournal implements Journal {
     this.#log('warn', event, fields)
   }
 
-  problem(key: string, text: string | undefined): void {
-    if (this.#problems.has(key) === (text !== undefined)) return
-    if (text === undefined) this.#problems.delete(key)
-    else this.#problems.add(key)
-    if (text === undefined) this.info('a problem is over', { problem: key })
-    else this.warn('a human is needed', { problem: key, text })
+  problem(key: string, text: string | undefined, afterMs = 0): void {
+    if (text === undefined) {
+      this.problems.clear(key)
+      if (this.#open.delete(key)) this.info('a problem is over', { problem: key })
+    } else if (this.problems.raise(key, text, afterMs) && !this.#open.has(key)) {
+      this.#open.add(key)
+      this.warn('a human is needed', { problem: key, text })
+    }
+    this.gauge('open_problems', this.#open.size)
   }
 
   count(name: string, by = 1): void {

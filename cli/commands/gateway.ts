@@ -1,8 +1,12 @@
+import { hostname } from 'node:os'
+import { join } from 'node:path'
 import type { Command } from 'commander'
 import { InvalidError } from '../../crypto/errors.ts'
+import { type HookSettings, hooksOf, parseWebhook } from '../../daemon/hooks.ts'
 import { aborted, runUntilSignalled } from '../../daemon/lifetime.ts'
 import { readTextFile } from '../../platform/text-file.ts'
 import { report, tell, warn } from '../output.ts'
+import { readSecret } from '../secret.ts'
 import { registerKey } from './gateway/key.ts'
 
 const defaultListen = '127.0.0.1:7333'
@@ -12,6 +16,9 @@ interface Options {
   tlsCert?: string
   tlsKey?: string
   domain?: string[]
+  alertCommand?: string
+  alertWebhookFile?: string
+  testAlert?: boolean
   json?: boolean
 }
 
@@ -38,13 +45,31 @@ async function readTls({ tlsCert, tlsKey }: Options) {
   return { cert, key }
 }
 
+async function readHooks({ alertCommand, alertWebhookFile: file }: Options): Promise<HookSettings> {
+  if (alertCommand === '' || file === '')
+    throw new InvalidError(`--alert-${file === '' ? 'webhook-file' : 'command'} is empty`)
+  const variable = 'STREW_ALERT_WEBHOOK'
+  const hasWebhook = file || process.env[variable] || process.env[`${variable}_FILE`]
+  return {
+    command: alertCommand ? [alertCommand] : undefined,
+    webhook: hasWebhook ? parseWebhook(await readSecret({ what: 'the webhook', variable, file })) : undefined,
+  }
+}
+
 async function serve(options: Options): Promise<void> {
+  const [hookSettings, source] = [await readHooks(options), `${hostname()} (gateway)`]
+  if (options.testAlert) {
+    const { sendTestAlert } = await import('../test-alert.ts')
+    return sendTestAlert(options, hookSettings, source, 'Add --alert-command or --alert-webhook-file.')
+  }
   const [listen, tls] = [parseListen(options.listen), await readTls(options)]
   const { defaultHome, openClient } = await import('../../owner-client/index.ts')
   const { placeAt } = await import('../../gateways/place.ts')
   const { AccessKeys } = await import('../../gateways/s3/access-keys.ts')
   const { startGateway } = await import('../../gateways/s3/server.ts')
   const { ConsoleService } = await import('../../gateways/console/index.ts')
+  const { VaultWatch } = await import('../../gateways/vault-watch.ts')
+  const { Alerts } = await import('../../daemon/alerts.ts')
   await runUntilSignalled(async (journal, signal) => {
     const place = placeAt(defaultHome(), ({ message }) => journal.warn(message))
     await using client = await openClient({ onWarning: place.warn })
@@ -69,6 +94,12 @@ async function serve(options: Options): Promise<void> {
     if ((await new AccessKeys(place).list()).length === 0) {
       tell('S3 clients need an access key. Make one with: strew gateway key create')
     }
+    const hooks = hooksOf(hookSettings)
+    if (hooks.length > 0) {
+      const [{ clock }, folder] = [place, join(defaultHome(), 'gateway')]
+      await using _alerts = await Alerts.start({ journal, clock, folder, source, hooks, stopped: signal })
+      await new VaultWatch(client, clock, (...problem) => journal.problem(...problem)).run(signal)
+    }
     await aborted(signal)
   })
 }
@@ -81,6 +112,9 @@ export function register(program: Command): void {
     .option('--tls-cert <file>', 'serve HTTPS with this certificate chain, in PEM')
     .option('--tls-key <file>', "the certificate's private key, in PEM")
     .option('--domain <name>', 'take BUCKET.NAME for a bucket, as BUCKET.localhost is (may be repeated)', addDomain)
+    .option('--alert-command <program>', 'run this when a vault needs a human, with the text on standard input')
+    .option('--alert-webhook-file <file>', 'post alerts to the URL in this file (or set STREW_ALERT_WEBHOOK)')
+    .option('--test-alert', 'only send a test alert')
     .option('--json', 'print JSON')
     .action(serve)
   registerKey(gateway)

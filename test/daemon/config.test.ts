@@ -39,6 +39,9 @@ test('every mistake in the configuration is reported with its line', async () =>
   const start = '# capacity = "as in a comment"\nboot_log = """\ncapacity = 1\n"""\n'
   const mistakes = [
     ['capacity = "lots"', /line 5: capacity: "lots" is not a size/],
+    ['alert_command = []', /line 5: alert_command: it names no program/],
+    ['alert_command = ["mail", 1]', /line 5: alert_command: expected text in quotes/],
+    ['alert_webhook = "example.org/secret"', /line 5: alert_webhook: the webhook is not a URL(?!.*secret)/],
     ['capacity = -1', /line 5: capacity: "-1" is not a size/],
     ['capacity = 2 TiB', /line 5: /],
     ['capacty = "1GiB"', /line 5: there is no setting "capacty"\. The settings are tpm, /],
