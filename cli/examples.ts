@@ -73,7 +73,11 @@ export const examples: Record<string, Example[]> = {
   'strew members': [['strew members work']],
   'strew log': [['strew log work']],
   'strew prune': [['strew prune work']],
-  'strew gateway': [['strew gateway'], ['strew gateway --listen 127.0.0.1:9000', 'on another port']],
+  'strew gateway': [
+    ['strew gateway'],
+    ['strew gateway --listen 127.0.0.1:9000', 'on another port'],
+    ['strew gateway --alert-webhook-file hook.txt', 'and tell me when a vault needs a human'],
+  ],
   'strew gateway key create': [
     ['strew gateway key create'],
     ['strew gateway key create --vault photos --read-only', 'for a program that only reads one vault'],
@@ -118,6 +122,7 @@ export const examples: Record<string, Example[]> = {
   'strew node enroll': [['strew node enroll oslo-1.txt']],
   'strew node run': [['strew node run --dir /var/lib/strew']],
   'strew node status': [['strew node status --wait 1m']],
+  'strew node test-alert': [['strew node test-alert']],
   'strew node drain': [['strew node drain']],
   'strew doctor': [['strew doctor']],
   'strew attest inspect': [

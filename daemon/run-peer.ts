@@ -3,7 +3,7 @@ import { errorOfKind, kindOf, messageOf } from '../crypto/errors.ts'
 import { systemRandom } from '../crypto/random.ts'
 import { validate } from '../crypto/record.ts'
 import { Machine } from '../network/authority/machine.ts'
-import type { PeerFolder } from '../network/authority/peer-folder.ts'
+import { certificateOf, type PeerFolder } from '../network/authority/peer-folder.ts'
 import { startHost } from '../network/host/host.ts'
 import type { Host } from '../network/host/options.ts'
 import { alive } from '../network/rpc.ts'
@@ -12,8 +12,10 @@ import type { Transport } from '../network/transport.ts'
 import { systemClock } from '../platform/clock.ts'
 import { networkFolderWarning } from '../platform/network-file-system.ts'
 import { makeRoomToStart } from '../platform/reserve.ts'
-import { readNodeConfig } from './config.ts'
+import { Alerts } from './alerts.ts'
+import { hooksIn, type NodeConfig, readNodeConfig } from './config.ts'
 import { serveControl } from './control.ts'
+import { hooksOf } from './hooks.ts'
 import type { DaemonJournal } from './journal.ts'
 import { aborted } from './lifetime.ts'
 import { Membership, type Premises } from './membership.ts'
@@ -127,16 +129,28 @@ function metricsOf(serving: Serving, journal: DaemonJournal): string {
   return journal.exposition()
 }
 
-/** Serves the roles in the peer's certificate until `stopped` aborts. What was started is stopped in reverse order. */
+/** Serves the roles in the peer's certificate until `stopped` aborts. */
 export async function runPeer(folder: PeerFolder, journal: DaemonJournal, stopped: AbortSignal): Promise<void> {
   const config = await readNodeConfig(folder.path)
   // Before anything is measured or written: a folder that holds no peer stays as it is.
-  folder.enrolment()
+  const source = certificateOf(folder.enrolment()).name
   await makeRoomToStart(folder.disk)
   const remote = networkFolderWarning(folder.path)
   if (remote) journal.warn('unsafe folder', { warning: remote })
+  using _lock = folder.lock()
+  const hooks = hooksOf(hooksIn(config))
+  await using _alerts = await Alerts.start({ journal, clock: systemClock, folder: folder.path, source, hooks, stopped })
+  try {
+    await servePeer(folder, config, journal, stopped)
+  } catch (error) {
+    if (!stopped.aborted) journal.problem('start', `the daemon cannot start: ${messageOf(error)}`)
+    throw error
+  }
+}
+
+/** What was started is stopped in reverse order. */
+async function servePeer(folder: PeerFolder, config: NodeConfig, journal: DaemonJournal, stopped: AbortSignal) {
   await using started = new AsyncDisposableStack()
-  started.use(folder.lock())
   const machine = started.use(await Machine.open(config, folder.disk))
   const ending = new AbortController()
   const premises = { folder, config, machine, journal, signal: AbortSignal.any([stopped, ending.signal]) }
@@ -174,5 +188,6 @@ export async function runPeer(folder: PeerFolder, journal: DaemonJournal, stoppe
       state: (bank) => machine.report(validate(bankSchema, bank, 'the bank')),
     }),
   )
+  journal.problem('start', undefined)
   await aborted(stopped)
 }

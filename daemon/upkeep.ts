@@ -7,6 +7,7 @@ import { dialableAddresses } from './config.ts'
 import type { Membership, Premises } from './membership.ts'
 import type { SealedKeys } from './sealed-keys.ts'
 import { renewalWarning } from './status.ts'
+import { type Condition, raiseTroubles } from './troubles.ts'
 
 const inspectEveryMs = 15_000
 const maxTickMs = 10_000
@@ -14,12 +15,6 @@ const maxRetryMs = 600_000
 const overdueRetryMs = 60_000
 const checkInEveryMs = 3_600_000
 const warnEveryMs = 6 * 3_600_000
-
-export interface Condition {
-  /** The approved state that the PCRs are in. */
-  state: string | undefined
-  tpmFault: string | undefined
-}
 
 /** What a running peer does for itself: it watches its TPM, re-seals, renews its certificate and checks in. */
 export class Upkeep {
@@ -68,7 +63,7 @@ export class Upkeep {
   }
 
   async #look(): Promise<void> {
-    const { machine, folder, journal } = this.#premises
+    const { machine, folder, journal, signal } = this.#premises
     const policy = this.#host.policy()
     const before = this.#condition
     try {
@@ -81,6 +76,7 @@ export class Upkeep {
       this.#condition = { state: before.state, tpmFault: messageOf(error) }
       if (!before.tpmFault) journal.warn('the TPM failed', { reason: messageOf(error) })
     }
+    if (!signal.aborted) raiseTroubles(journal, this.#membership, this.#host, this.#condition)
   }
 
   /** The authority may be off, so a visit that fails is no warning until the certificate runs short. */

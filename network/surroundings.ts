@@ -45,9 +45,10 @@ export interface Journal {
   warn(event: string, fields?: Fields): void
   /**
    * Says that something needs a human, or with no `text` that it no longer does. `key` tells the problem from others,
-   * such as `full` or `heal/VAULT`. It may be called again and again: only a change is passed on.
+   * such as `full` or `heal/VAULT`. It may be called again and again: only a change is passed on. With `afterMs`
+   * it counts only once it has lasted so long, also over restarts, and must be raised again then.
    */
-  problem(key: string, text: string | undefined): void
+  problem(key: string, text: string | undefined, afterMs?: number): void
   /** Adds to a counter, or sets a gauge, among the daemon's metrics. Names are Prometheus names without `strew_`. */
   count(name: string, by?: number): void
   gauge(name: string, value: number): void

@@ -1,7 +1,8 @@
+import { join } from 'node:path'
 import { type Command, Option } from 'commander'
 import { type Bank, bankSchema } from '../../crypto/attestation/evidence.ts'
 import { StrewError } from '../../crypto/errors.ts'
-import { contactFor, readNodeConfig } from '../../daemon/config.ts'
+import { contactFor, hooksIn, nodeConfigFile, readNodeConfig } from '../../daemon/config.ts'
 import { askDaemon, NotRunningError } from '../../daemon/control.ts'
 import { nodeFolder, ownNodeFolder } from '../../daemon/folders.ts'
 import { runUntilSignalled } from '../../daemon/lifetime.ts'
@@ -13,7 +14,7 @@ import {
   stateReportFile,
   stateReportSchema,
 } from '../../network/authority/messages.ts'
-import { PeerFolder } from '../../network/authority/peer-folder.ts'
+import { certificateOf, PeerFolder } from '../../network/authority/peer-folder.ts'
 import { softwareTpmNotice } from '../../network/membership/software-tpms.ts'
 import { systemClock, within } from '../../platform/clock.ts'
 import { parseDuration } from '../../platform/quantities.ts'
@@ -97,6 +98,15 @@ async function state(options: Options & { bank: Bank }): Promise<void> {
   if (!options.json) tell('Take this to the authority, and run `strew authority approve NAME FILE` there.')
 }
 
+async function testAlert(options: Options): Promise<void> {
+  const { sendTestAlert } = await import('../test-alert.ts')
+  // Root would run a program that the peer's user has named.
+  const folder = folderIn(options)
+  const { name } = certificateOf(folder.enrolment())
+  const howToSet = `Set alert_command or alert_webhook in ${join(folder.path, nodeConfigFile)}.`
+  await sendTestAlert(options, hooksIn(await readNodeConfig(folder.path)), name, howToSet)
+}
+
 export function register(program: Command): void {
   const node = program.command('node').description("enrol and run this machine's peer")
   const command = (usage: string, description: string) =>
@@ -117,5 +127,8 @@ export function register(program: Command): void {
     .option('--wait <duration>', 'wait this long for the daemon to be ready', parseDuration)
     .option('--json', 'print JSON')
     .action(status)
+  command('test-alert', 'send a test alert to the command and the webhook in node.toml')
+    .option('--json', 'print JSON')
+    .action(testAlert)
   registerDrain(command('drain', "move this peer's pieces to other peers before it leaves"))
 }
