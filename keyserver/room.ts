@@ -18,11 +18,16 @@ export class Room {
 
   constructor(database: Database, place: PeerSurroundings) {
     const { journal } = place
-    this.reserve = new Reserve(database, place, 'keyserver', (isSpent) => {
+    const tell = (isSpent: boolean) => {
       journal.gauge('key_server_full', Number(isSpent))
-      if (isSpent) journal.warn('the disk is full: this key server takes no new data', { next: 'make room on it' })
-      else journal.info('the disk has room again')
-    })
+      journal.problem(
+        'keyserver-full',
+        isSpent ? 'the disk is full, so this key server takes no new data. Make room on it.' : undefined,
+      )
+    }
+    // A reserve that is found whole is no news, and an earlier run may have told of a full disk.
+    tell(false)
+    this.reserve = new Reserve(database, place, 'keyserver', tell)
   }
 
   /** Why this server takes no new data, if it does not. */

@@ -120,6 +120,7 @@ class Auditor {
   async #keep(vault: VaultId, ward: Ward): Promise<void> {
     const { clock, journal } = this.#place
     const signal = this.#signal
+    const { troubles } = ward.keeper
     try {
       journal.gauge('audited_vaults', this.#wards.size)
       for (;;) {
@@ -127,14 +128,23 @@ class Auditor {
         ward.woken = new AbortController()
         const outcome = await this.#rounds
           .run(1, () => ward.keeper.round(), signal)
+          .then((outcome) => {
+            troubles.roundEnded()
+            return outcome
+          })
           .catch((error: unknown) => {
             this.complain(error, vault)
+            if (!signal.aborted) troubles.roundFailed(error)
             // A vault that could never be read is found again by a search, if it exists.
             return this.#books.ledger.state(vault) || this.#books.ledger.isRotten(vault) ? 'done' : 'over'
           })
         signal.throwIfAborted()
         journal.count('audit_rounds_total')
-        if (outcome === 'over') return this.#books.forget(vault)
+        if (outcome === 'over') {
+          troubles.roundEnded()
+          troubles.unrepaired(undefined)
+          return this.#books.forget(vault)
+        }
         const pauseMs = outcome === 'more' ? 0 : Math.max(0, this.pauseMs() - leastPauseMs)
         await sleep(clock, pauseMs, AbortSignal.any([signal, ward.woken.signal])).catch(() => {})
       }

@@ -17,6 +17,7 @@ import { gather, nameOf } from '../../protocol/quorum.ts'
 import { repair } from '../../protocol/repair/repair.ts'
 import { tidy } from '../../protocol/repair/tidy.ts'
 import type { Books } from './books.ts'
+import { Troubles } from './troubles.ts'
 
 /** One round audits no more than this, so a large vault is audited in turn and its repairs never wait long. */
 const maxPieceBytesPerRound = 256 * 2 ** 20
@@ -31,6 +32,7 @@ const firstRetryMs = 2000
 /** Looks after one vault: calls the roll, audits what is due, repairs, and frees what was abandoned. */
 export class Keeper {
   readonly verifier: Verifier
+  readonly troubles: Troubles
   /** Storage peers that asked to be heard, although the log may give them nothing. */
   readonly callers = new Set<PeerId>()
   readonly #books: Books
@@ -49,6 +51,7 @@ export class Keeper {
     this.#books = books
     this.#place = place
     this.#vault = vault
+    this.troubles = new Troubles(place, vault)
     this.verifier = {
       place: { ...place, certificate: undefined },
       log: new VaultLog(place, books.ledger, vault, undefined),
@@ -198,13 +201,15 @@ export class Keeper {
     this.#attendance = attendance
     const findings = this.verifier.records.findings()
     const relapsed = new Set(findings.flatMap(({ subject, stage }) => (stage === 'relapsed' ? [subject] : [])))
+    let isPutOff = false
     const { rebuilt, unmet } = await repair(this.verifier, {
       roll,
       gone,
-      admits: (subject) =>
-        clock.elapsed() < endMs &&
-        !doubted.has(subject) &&
-        (this.#setbacks.get(subject)?.untilMs ?? 0) <= clock.elapsed(),
+      admits: (subject) => {
+        const isResting = (this.#setbacks.get(subject)?.untilMs ?? 0) > clock.elapsed()
+        isPutOff ||= isResting
+        return clock.elapsed() < endMs && !doubted.has(subject) && !isResting
+      },
       onRebuilt({ subject, from, to, cause }) {
         const peers = { from: from ? nameOf(directory, from) : undefined, to: nameOf(directory, to) }
         journal.info('repaired', { vault, subject, ...peers, cause })
@@ -221,6 +226,7 @@ export class Keeper {
     const reason = unmet[0]?.reason ?? ''
     if (reason && reason !== this.#lastUnmet) journal.warn('cannot repair', { vault, subjects: unmet.length, reason })
     this.#lastUnmet = reason
+    if (reason || !isPutOff) this.troubles.unrepaired(reason || undefined)
     return clock.elapsed() < endMs ? 'done' : 'more'
   }
 }

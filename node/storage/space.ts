@@ -87,13 +87,11 @@ export class Space {
   }
 
   #tellOperator(isFull: boolean): void {
-    if (isFull === this.#isFull) return
     this.#isFull = isFull
     const { journal, capacityBytes = Number.POSITIVE_INFINITY } = this.#place
     const byCapacity = capacityBytes - this.#usedBytes < this.#diskFreeBytes - reserveBytes
-    const next = byCapacity ? 'raise `capacity` in node.toml' : 'make room on its disk'
-    if (isFull) journal.warn('it is full: it serves what it has, and takes no new pieces', { next })
-    else journal.info('it has room again')
+    const next = byCapacity ? 'Raise `capacity` in node.toml' : 'Make room on its disk'
+    journal.problem('full', isFull ? `it is full, and takes no new pieces. ${next}.` : undefined)
   }
 
   #announce(): void {
@@ -101,7 +99,8 @@ export class Space {
     const room = this.#roomBytes
     if (room >= this.#fullAtBytes + leastUsefulBytes) this.#fullAtBytes = 0
     const free = room < this.#fullAtBytes + leastUsefulBytes ? 0 : room
-    if (!this.closed) this.#tellOperator(free === 0)
+    if (this.closed) this.#place.journal.problem('full', undefined)
+    else this.#tellOperator(free === 0)
     this.#place.journal.gauge('stored_bytes', this.#usedBytes)
     this.#place.journal.gauge('free_bytes', free)
     // Each announcement is signed and spread, so small changes wait.

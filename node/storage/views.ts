@@ -69,6 +69,7 @@ export class Views {
             throw error
           },
         )
+        this.#place.journal.problem(`storage-fork/${vault}`, view.fork?.message)
         await this.#followRival(view, follower.state)
         view.readAtMs = startMs
         return follower.state

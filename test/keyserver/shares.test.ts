@@ -106,8 +106,9 @@ test('full key servers start, serve reads, prune, unshare and reshare, and refus
   assert.ok((await vault.prune(approval)).freedBytes >= 5000)
   await vault.unshare(user)
   await vault.reshare()
-  assert.ok(servers.every(({ events }) => events.some(({ event }) => /the disk is full/.test(event))))
+  assert.ok(servers.every(({ problems }) => /the disk is full/.test(problems.get('keyserver-full'))))
 
   disks.empty(servers)
   await vault.put('c', 'more')
+  assert.ok(servers.some(({ problems }) => !problems.has('keyserver-full')))
 })

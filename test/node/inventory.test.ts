@@ -130,7 +130,7 @@ test('a full storage peer starts, serves and says that it is full, and so does t
   disks.fill([peer])
   await network.stop(peer.name)
   await network.start(peer.name)
-  assert.ok(peer.events.some(({ event, next }) => event.startsWith('it is full') && /make room/.test(next)))
+  assert.match(peer.problems.get('full'), /^it is full.*Make room/)
 
   const writer = network.client({ like: owner })
   await (await writer.vault('v')).put('b', random(100))

@@ -34,6 +34,7 @@ test('a full peer leaves the ready list and keeps serving, writes go elsewhere, 
   await vault.put('a', bytes)
   await assert.rejects(vault.put('b', random(700_000)), { kind: 'unavailable', message: /storage-2 .*it is full/ })
   assert.equal(await stateOfSmall(), 'full')
+  assert.match(small.problems.get('full'), /Raise `capacity`/)
 
   const spare = await network.add('storage')
   const { content } = await vault.put('b', random(700_000))
@@ -45,4 +46,5 @@ test('a full peer leaves the ready list and keeps serving, writes go elsewhere, 
   await vault.remove('a')
   await vault.prune()
   assert.equal(await stateOfSmall(), 'ready')
+  assert.equal(small.problems.size, 0)
 })

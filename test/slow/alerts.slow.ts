@@ -4,8 +4,9 @@ import { join } from 'node:path'
 import { test } from 'node:test'
 import { DaemonJournal } from '../../daemon/journal.ts'
 import { VaultWatch } from '../../gateways/vault-watch.ts'
+import { Scene } from '../support/audit-scene.ts'
 import { eventually, startDevnet } from '../support/devnet.ts'
-import { fork, vaultOnTwoDevices, write } from '../support/forks.ts'
+import { backUpKeyServers, fork, silenceWitnesses, vaultOnTwoDevices, write } from '../support/forks.ts'
 
 /** `look` lets time pass, and gives the kinds of problem that a gateway then has open. */
 function gatewayOf(network, client) {
@@ -55,6 +56,49 @@ test('the gateway tells at once of certificates that run out, and of a fork', as
   )
   await eventually(async () => assert.deepEqual(await look(), ['fork']))
   assert.match(open.get('fork'), /strew vault mend/)
+})
+
+const kindsOn = ({ problems }) => [...problems.keys()].map((key) => key.split('/')[0])
+
+test('an auditor needs a human while it lacks a spare peer, or cannot read the log', async () => {
+  const scene = await Scene.start({ storage: 3, auditors: 1, timings: { repairGraceMs: 50 } }, { code: { k: 1, n: 3 } })
+  await using network = scene.network
+  const auditor = network.peer('auditor-1')
+  const hasOnly = (...kinds) =>
+    eventually(async () => {
+      await scene.round(auditor)
+      assert.deepEqual(kindsOn(auditor), kinds)
+    })
+  await scene.put('a', Buffer.from('a'))
+  await hasOnly()
+  await network.stop('storage-1')
+  await hasOnly('repair')
+  await network.add('storage')
+  await hasOnly()
+  await network.stop('key-2', 'key-3')
+  await hasOnly('audit')
+  await network.start('key-2')
+  await hasOnly()
+})
+
+test('a storage peer tells of a log that was rolled back, until it is mended', async (t) => {
+  const { network, first, recoveryCode } = await vaultOnTwoDevices(t)
+  const restore = await backUpKeyServers(network)
+  await write(first, 'lost', 'lost')
+  const peers = network.peers.filter(({ roles }) => roles.includes('storage'))
+  const kindsAfterRead = async () => {
+    network.aheadMs += 60_000
+    await first.get('oldest').catch(() => {})
+    return [...new Set(peers.flatMap(kindsOn))]
+  }
+  assert.deepEqual(await kindsAfterRead(), [])
+  {
+    using _ = silenceWitnesses(network)
+    await restore()
+    await eventually(async () => assert.deepEqual(await kindsAfterRead(), ['storage-fork']), 10_000)
+  }
+  await first.mend({ recoveryCode })
+  await eventually(async () => assert.deepEqual(await kindsAfterRead(), []), 10_000)
 })
 
 test('a real daemon and a real gateway run the command, once for each problem', async () => {
