@@ -1,10 +1,10 @@
 import { kindOf, type StrewError, UnavailableError } from '../../crypto/errors.ts'
 import type { PeerId } from '../../crypto/ids.ts'
-import type { Directory, KnownPeer, PeerReport } from '../../network/directory.ts'
+import type { Directory, PeerReport } from '../../network/directory.ts'
 import { alive, call, type Line, RefusedPeerError } from '../../network/rpc.ts'
 import type { Role } from '../../network/transport.ts'
 import { sleep } from '../../platform/clock.ts'
-import { rankPeers } from '../../protocol/placement.ts'
+import { type ReadyStorage, rankByCapacity, readyStorage } from '../../protocol/placement.ts'
 import { type Failure, shortfall } from '../../protocol/quorum.ts'
 
 const readyListLifeMs = 10_000
@@ -16,6 +16,12 @@ function failureOf({ id, state, reason }: PeerReport): Failure {
   const message = reason ?? `it is ${state}`
   return { peer: id, error: state === 'refused' ? new RefusedPeerError(message) : new UnavailableError(message) }
 }
+
+const outdatedFailures = ({ outdated }: ReadyStorage): Failure[] =>
+  outdated.map(({ id }) => ({
+    peer: id,
+    error: new UnavailableError("its release is too old for the vault's format. Upgrade Strew on it."),
+  }))
 
 /** Why the peers of a role that are not among `failures` cannot be used. */
 export async function notReady(directory: Directory, role: Role, failures: readonly Failure[]): Promise<Failure[]> {
@@ -29,7 +35,8 @@ export async function notReady(directory: Directory, role: Role, failures: reado
 /** The storage peers that a client can write to, and those of them that have stalled. */
 export class Roster {
   readonly #line: Line
-  #ready: { peers: Promise<KnownPeer[]>; wanted: number; atMs: number } | undefined
+  /** By the format of the vault. */
+  readonly #ready = new Map<number, { peers: Promise<ReadyStorage>; wanted: number; atMs: number }>()
   #surveyed: { unready: Promise<Failure[]>; atMs: number } | undefined
   /** Peers that stopped answering. Each is left out until a probe finds it back. */
   readonly #stalled = new Map<PeerId, { error: unknown; probing: boolean }>()
@@ -39,31 +46,34 @@ export class Roster {
   }
 
   /** The ready peers in the order in which they are offered `subject`. Throws if they are fewer than `needed`. */
-  async candidates(subject: string, wanted: number, needed: number): Promise<PeerId[]> {
-    const usable = async () => (await this.#readyList(wanted)).filter(({ id }) => !this.#stalled.has(id))
-    let peers = await usable()
+  async candidates(subject: string, wanted: number, needed: number, format = 1): Promise<PeerId[]> {
+    const usable = ({ able }: ReadyStorage) => able.filter(({ id }) => !this.#stalled.has(id))
+    let ready = await this.#readyList(format, wanted)
+    let peers = usable(ready)
     const probes = [...this.#stalled.keys()].map((peer) => this.#probeStalled(peer))
     if (peers.length < needed) {
       this.forgetList()
       await Promise.all(probes)
-      peers = await usable()
+      ready = await this.#readyList(format, wanted)
+      peers = usable(ready)
     }
-    if (peers.length < needed) throw await this.shortfall('storage peers needed are ready', needed, peers.length, [])
-    return rankPeers(peers, subject).map(({ id }) => id)
+    if (peers.length < needed)
+      throw await this.shortfall('storage peers needed are ready', needed, peers.length, outdatedFailures(ready))
+    return rankByCapacity(peers, subject).map(({ id }) => id)
   }
 
   forgetList(): void {
-    this.#ready = undefined
+    this.#ready.clear()
   }
 
-  #readyList(wanted: number): Promise<KnownPeer[]> {
+  #readyList(format: number, wanted: number): Promise<ReadyStorage> {
     const nowMs = this.#line.clock.elapsed()
-    if (!this.#ready || this.#ready.wanted < wanted || nowMs - this.#ready.atMs > readyListLifeMs) {
-      const peers = this.#line.directory.ready('storage', wanted + this.#stalled.size)
-      peers.catch(() => this.forgetList())
-      this.#ready = { peers, wanted, atMs: nowMs }
-    }
-    return this.#ready.peers
+    const kept = this.#ready.get(format)
+    if (kept && kept.wanted >= wanted && nowMs - kept.atMs <= readyListLifeMs) return kept.peers
+    const peers = readyStorage(this.#line.directory, format, wanted + this.#stalled.size)
+    peers.catch(() => this.forgetList())
+    this.#ready.set(format, { peers, wanted, atMs: nowMs })
+    return peers
   }
 
   async shortfall(wanted: string, needed: number, reached: number, failures: readonly Failure[]): Promise<StrewError> {
@@ -82,7 +92,12 @@ export class Roster {
    * `failures`, and why others were not tried, for a write that is `lacking` so many holders. A survey takes time, so
    * there is one only if what is known of the `usual` holders does not account for that.
    */
-  async explain(lacking: number, failures: readonly Failure[], usual: readonly PeerId[]): Promise<Failure[]> {
+  async explain(
+    lacking: number,
+    failures: readonly Failure[],
+    usual: readonly PeerId[],
+    format: number,
+  ): Promise<Failure[]> {
     const { directory, clock } = this.#line
     const reasons = new Map<PeerId, Failure>()
     const add = (some: readonly Failure[]) => {
@@ -96,6 +111,7 @@ export class Roster {
         .filter(({ state }) => state !== 'ready')
         .map(failureOf),
     )
+    add((await this.#ready.get(format)?.peers.then(outdatedFailures, () => [])) ?? [])
     if (reasons.size >= lacking) return [...reasons.values()]
     if (!this.#surveyed || clock.elapsed() - this.#surveyed.atMs > surveyLifeMs)
       this.#surveyed = { unready: notReady(directory, 'storage', []).catch(() => []), atMs: clock.elapsed() }

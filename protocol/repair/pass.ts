@@ -1,13 +1,12 @@
 import { messageOf } from '../../crypto/errors.ts'
 import type { PeerId } from '../../crypto/ids.ts'
-import type { KnownPeer } from '../../network/directory.ts'
 import { alive, call } from '../../network/rpc.ts'
 import { sleep } from '../../platform/clock.ts'
 import type { Subject } from '../audit/protocol.ts'
 import type { KeptFinding } from '../audit/records.ts'
 import type { Roll } from '../audit/roll-call.ts'
 import type { Verifier } from '../audit/verifier.ts'
-import { rankPeers } from '../placement.ts'
+import { type ReadyStorage, rankByCapacity, readyStorage } from '../placement.ts'
 
 const probeEveryMs = 5000
 
@@ -36,7 +35,7 @@ export class Pass {
   readonly #findings: Map<Subject, KeptFinding[]>
   /** Peers that failed to take something in this pass, and why. */
   readonly unfit = new Map<PeerId, unknown>()
-  #ready: Promise<KnownPeer[]> | undefined
+  #ready: Promise<ReadyStorage> | undefined
 
   /** `gone` has the peers that are no longer waited for, each with the reason. */
   constructor(verifier: Verifier, roll: Roll, gone: ReadonlyMap<PeerId, string>) {
@@ -81,7 +80,7 @@ export class Pass {
   /** The peers that could take a piece, best first. `staying` are the holders whose zones count as taken. */
   async spares(subject: Subject, holders: readonly PeerId[], staying: readonly PeerId[]): Promise<PeerId[]> {
     const { place, log, signal } = this.verifier
-    this.#ready ??= place.directory.ready('storage', log.state.settings.n + this.#gone.size + 1, signal)
+    this.#ready ??= readyStorage(place.directory, log.state.format, log.state.settings.n + this.#gone.size + 1, signal)
     const isSpare = (id: PeerId) =>
       !holders.includes(id) &&
       !this.#gone.has(id) &&
@@ -89,8 +88,8 @@ export class Pass {
       !this.roll.absent.has(id) &&
       !this.roll.present.get(id)?.draining
     const zones = staying.flatMap((peer) => place.directory.known(peer)?.zone ?? [])
-    const spares = (await this.#ready).filter(({ id }) => isSpare(id))
-    return rankPeers(spares, `${log.vault}/${subject}`, zones).map(({ id }) => id)
+    const spares = (await this.#ready).able.filter(({ id }) => isSpare(id))
+    return rankByCapacity(spares, `${log.vault}/${subject}`, zones).map(({ id }) => id)
   }
 
   /** Records a repair, and runs it for as long as its peer answers probes. */
@@ -98,19 +97,27 @@ export class Pass {
     const { place, records } = this.verifier
     const nowMs = () => Math.floor(place.clock.now())
     const end = records.beginRepair({ ...repair, startedMs: nowMs() })
-    const over = new AbortController()
-    const signal = AbortSignal.any([this.verifier.signal, over.signal])
-    const probe = async () => {
-      for (;;) await sleep(place.clock, probeEveryMs, signal).then(() => call(place, repair.to, alive, {}, { signal }))
-    }
-    probe().catch((error: unknown) => over.abort(error))
     try {
-      const result = await task(signal)
+      const result = await this.watch(repair.to, task)
       end(nowMs())
       return result
     } catch (error) {
       end(nowMs(), messageOf(error))
       throw error
+    }
+  }
+
+  /** Runs a task for as long as its peer answers probes. */
+  async watch<T>(peer: PeerId, task: (signal: AbortSignal) => Promise<T>): Promise<T> {
+    const { place } = this.verifier
+    const over = new AbortController()
+    const signal = AbortSignal.any([this.verifier.signal, over.signal])
+    const probe = async () => {
+      for (;;) await sleep(place.clock, probeEveryMs, signal).then(() => call(place, peer, alive, {}, { signal }))
+    }
+    probe().catch((error: unknown) => over.abort(error))
+    try {
+      return await task(signal)
     } finally {
       over.abort()
     }

@@ -25,7 +25,7 @@ export async function spreadCapsule(
   const { n, fanout } = state.settings
   const k = ciphertexts.length
   const needed = Math.max(k, writeQuorum(state.settings))
-  const queue = await session.roster.candidates(capsule.id.join(), n, needed)
+  const queue = await session.roster.candidates(capsule.id.join(), n, needed, state.format)
   const holders = Math.min(n, queue.length)
   const receipts: CodewordReceipt[] = []
   const failures: Failure[] = []

@@ -57,11 +57,11 @@ export class Placer implements Placing {
   async place(): Promise<Receipt[]> {
     const { roster, directory } = this.#parts.session
     const { state } = this.#parts.log
-    const { settings } = state
+    const { settings, format } = state
     const { id, k, size } = this.sealed.segment
     const n = piecesWanted(state, this.sealed.segment)
     const needed = writeQuorum({ k, n })
-    this.#queue = await roster.candidates(id, n, needed)
+    this.#queue = await roster.candidates(id, n, needed, format)
     let relays = settings.coding === 'relayed' && size >= leastRelayedBytes
     for (let lookedAgain = false; this.#placed.size < n; ) {
       this.signal.throwIfAborted()
@@ -69,7 +69,7 @@ export class Placer implements Placing {
         if (lookedAgain || this.#failures.length === 0) break
         lookedAgain = true
         roster.forgetList()
-        const spares = await roster.candidates(id, n + this.#failures.length, 0)
+        const spares = await roster.candidates(id, n + this.#failures.length, 0, format)
         this.#queue = spares.filter(
           (peer) => !this.#placed.has(peer) && !this.#failures.some((failure) => failure.peer === peer),
         )
@@ -90,7 +90,7 @@ export class Placer implements Placing {
       throw await roster.shortfall('storage peers needed took a piece', needed, reached, this.#failures)
     if (reached < n) {
       const usual = this.#parts.log.state.epochs.at(-1)?.holders.filter((peer) => !this.#placed.has(peer)) ?? []
-      const lines = describeFailures(directory, await roster.explain(n - reached, this.#failures, usual))
+      const lines = describeFailures(directory, await roster.explain(n - reached, this.#failures, usual, format))
       this.#parts.warn([`data is stored on ${reached} of ${n} peers until repair finds more`, ...lines].join('\n'))
     }
     return [...this.#placed.values()].sort((a, b) => a.point - b.point)
