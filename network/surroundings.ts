@@ -6,7 +6,7 @@ import type { Disk } from '../platform/disk.ts'
 import type { Directory } from './directory.ts'
 import type { Transport } from './transport.ts'
 
-/** The policy's `audit.every`, `repair.grace`, `upload.lease`, `attest.every` and `shares.every`. */
+/** The policy's `audit.every`, `repair.grace`, `upload.lease`, `attest.every`, `shares.every` and `balance.rate`. */
 export interface Timings {
   auditEveryMs: number
   repairGraceMs: number
@@ -14,10 +14,15 @@ export interface Timings {
   attestEveryMs: number
   /** Absent from a policy that has never set it. */
   sharesEveryMs?: number | undefined
+  /** Likewise. */
+  balanceBytesPerSecond?: number | undefined
 }
 
 /** How often key servers renew their shares of each vault's key. */
 export const sharesEveryMsOf = ({ sharesEveryMs = 30 * 86_400_000 }: Timings): number => sharesEveryMs
+
+/** The traffic that each auditor may cause to even out the storage peers' fill. With 0 it causes none. */
+export const balanceRateOf = ({ balanceBytesPerSecond = 4 * 2 ** 20 }: Timings): number => balanceBytesPerSecond
 
 /** A host's view of the network. */
 export interface Network {

@@ -7,10 +7,10 @@ import { fromHex, toHex } from '../../crypto/bytes.ts'
 import { ConflictError, InvalidError, NotFoundError } from '../../crypto/errors.ts'
 import type { PeerId, UserId } from '../../crypto/ids.ts'
 import type { Random } from '../../crypto/random.ts'
-import { formatDuration, parseDuration } from '../../platform/quantities.ts'
+import { formatDuration, formatSize, parseDuration, parseSize } from '../../platform/quantities.ts'
 import { minPeriodMs, type Policy, recoveryIdBytes } from '../membership/policy.ts'
 import type { Timings } from '../surroundings.ts'
-import { sharesEveryMsOf } from '../surroundings.ts'
+import { balanceRateOf, sharesEveryMsOf } from '../surroundings.ts'
 import { type StateReport, stateReportData } from './messages.ts'
 
 /** One change to a policy. The authority numbers and signs the result. */
@@ -148,6 +148,13 @@ const settings: Record<string, Setting> = {
   'upload.lease': timing('uploadLeaseMs', minPeriodMs),
   'attest.every': timing('attestEveryMs', minPeriodMs),
   'shares.every': timing('sharesEveryMs', minPeriodMs),
+  'balance.rate': {
+    show: ({ timings }) => (balanceRateOf(timings) > 0 ? `${formatSize(balanceRateOf(timings))}/s` : '0'),
+    apply: (policy, value) => ({
+      ...policy,
+      timings: { ...policy.timings, balanceBytesPerSecond: parseSize(value.replace(/\/s$/, '')) },
+    }),
+  },
   clients: {
     show: ({ clients }) => clients,
     apply: (policy, value) => ({ ...policy, clients: oneOf(value, 'admitted', 'attested') }),

@@ -32,6 +32,7 @@ const timingsSchema: z.ZodType<Timings> = z.object({
   uploadLeaseMs: period,
   attestEveryMs: period,
   sharesEveryMs: period.optional(),
+  balanceBytesPerSecond: count.optional(),
 })
 
 const policySchema = z.object({

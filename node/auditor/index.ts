@@ -11,6 +11,7 @@ import { scrubDaily } from '../../protocol/log/ledger.ts'
 import { type Addressed, logMethods } from '../../protocol/log/protocol.ts'
 import { refusalFor, standingOf } from '../../protocol/log/state.ts'
 import { gather } from '../../protocol/quorum.ts'
+import { Balancer } from './balancer.ts'
 import { Books } from './books.ts'
 import { Keeper } from './keeper.ts'
 
@@ -39,6 +40,7 @@ class Auditor {
   readonly #place: PeerSurroundings
   readonly #signal: AbortSignal
   readonly #pace: Pace
+  readonly #balancer: Balancer
   readonly #wards = new Map<VaultId, Ward>()
   readonly #unread = new Set<VaultId>()
   readonly #rounds = new Budget(vaultsAtOnce)
@@ -49,6 +51,7 @@ class Auditor {
     this.#place = place
     this.#signal = signal
     this.#pace = new Pace(place.clock)
+    this.#balancer = new Balancer(books.ledger, place, signal)
   }
 
   pauseMs(): number {
@@ -108,7 +111,7 @@ class Auditor {
     if (this.#signal.aborted) return undefined
     let ward = this.#wards.get(vault)
     if (!ward && this.#wards.size < maxVaults) {
-      const keeper = new Keeper(this.#books, this.#place, vault, this.#pace, this.#signal)
+      const keeper = new Keeper(this.#books, this.#place, vault, this.#pace, this.#balancer, this.#signal)
       ward = { keeper, woken: new AbortController(), watching: Promise.resolve() }
       this.#wards.set(vault, ward)
       ward.watching = this.#keep(vault, ward).catch((error: unknown) => this.complain(error, vault))

@@ -14,8 +14,10 @@ import { Lapses } from '../../protocol/lapses.ts'
 import { majorityOf, type Placement } from '../../protocol/log/state.ts'
 import { VaultLog } from '../../protocol/log/vault-log.ts'
 import { gather, nameOf } from '../../protocol/quorum.ts'
+import { Pass } from '../../protocol/repair/pass.ts'
 import { repair } from '../../protocol/repair/repair.ts'
 import { tidy } from '../../protocol/repair/tidy.ts'
+import type { Balancer } from './balancer.ts'
 import type { Books } from './books.ts'
 import { Troubles } from './troubles.ts'
 
@@ -29,12 +31,13 @@ const maxRepairingMs = 5 * 60_000
 const maxSilences = 3
 const firstRetryMs = 2000
 
-/** Looks after one vault: calls the roll, audits what is due, repairs, and frees what was abandoned. */
+/** Looks after one vault: calls the roll, audits what is due, repairs, evens out, and frees what was abandoned. */
 export class Keeper {
   readonly verifier: Verifier
   readonly troubles: Troubles
   /** Storage peers that asked to be heard, although the log may give them nothing. */
   readonly callers = new Set<PeerId>()
+  readonly #balancer: Balancer
   readonly #books: Books
   readonly #place: PeerSurroundings
   readonly #vault: VaultId
@@ -47,7 +50,15 @@ export class Keeper {
   #attendance = ''
   #lastUnmet = ''
 
-  constructor(books: Books, place: PeerSurroundings, vault: VaultId, pace: Pace, signal: AbortSignal) {
+  constructor(
+    books: Books,
+    place: PeerSurroundings,
+    vault: VaultId,
+    pace: Pace,
+    balancer: Balancer,
+    signal: AbortSignal,
+  ) {
+    this.#balancer = balancer
     this.#books = books
     this.#place = place
     this.#vault = vault
@@ -65,7 +76,7 @@ export class Keeper {
     this.#inherited = this.verifier.records.findings()
   }
 
-  /** `over`: the vault is purged, or this peer is not its auditor. `more`: repairs were left for the next round. */
+  /** `over`: the vault is purged, or this peer is not its auditor. `more`: work was left for the next round. */
   async round(): Promise<'done' | 'more' | 'over'> {
     const { log, signal } = this.verifier
     // This comes first, so that an auditor which is itself cut off counts nobody as absent.
@@ -81,7 +92,17 @@ export class Keeper {
     noteRoll(this.verifier, roll)
     if ((await this.#tidy(roll)) === 'purged') return 'over'
     await this.#audit(roll, holders)
-    return this.#repair(roll)
+    this.#noteUnreliable()
+    if ((await this.#repair(roll)) === 'more') return 'more'
+    const pass = new Pass(this.verifier, roll, this.#gone(roll))
+    return (await this.#balancer.even(pass, () => this.callers.size > 0)) ? 'more' : 'done'
+  }
+
+  /** Repair is about to empty these peers, and evening must not fill them again. */
+  #noteUnreliable(): void {
+    for (const { peer, flaw, stage } of this.verifier.records.findings())
+      if (flaw === 'wrong' || stage === 'relapsed') this.#balancer.distrust(peer)
+    for (const peer of this.#silences.overdue(maxSilences)) this.#balancer.distrust(peer)
   }
 
   /** Key servers refuse the entry if this peer's clock is wrong, and that must not stop the audits. */
@@ -210,7 +231,8 @@ export class Keeper {
         isPutOff ||= isResting
         return clock.elapsed() < endMs && !doubted.has(subject) && !isResting
       },
-      onRebuilt({ subject, from, to, cause }) {
+      onRebuilt: ({ subject, from, to, cause }) => {
+        this.#balancer.giveWay()
         const peers = { from: from ? nameOf(directory, from) : undefined, to: nameOf(directory, to) }
         journal.info('repaired', { vault, subject, ...peers, cause })
         journal.count('repairs_total')

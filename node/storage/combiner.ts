@@ -11,6 +11,7 @@ import { blocksAt } from '../../protocol/pieces/coding.ts'
 import { Collector } from '../../protocol/pieces/collector.ts'
 import { pieceMethods } from '../../protocol/pieces/protocol.ts'
 import { SourcesFailed, stripeWindows } from '../../protocol/pieces/windows.ts'
+import { copyPiece } from './copy-piece.ts'
 import { type PieceStore, sameSegment } from './piece-store.ts'
 import { Relay } from './relay.ts'
 import { payerOf } from './uploads.ts'
@@ -73,6 +74,10 @@ export class Combiner {
     const incoming = await this.#pieces.receive({ vault, segment, point }, payer)
     const relay = new Relay(this.#place, this.#relayPace, { vault, segment, targets: request.relayTo ?? [] }, signal)
     try {
+      // A row below k is the writer's own blocks, so its hashes vouch for a copy. Any other row takes k pieces to check.
+      const twin = request.relayTo ? undefined : sources.find((source) => source.point === request.point)
+      const hashes = twin && (await copyPiece(this.#place, { address, segment, warrant, from: twin }, incoming, signal))
+      if (hashes) return { receipt: await incoming.commit(hashes.bytes, revision), failed: [], copied: true }
       await pipe(stripeWindows(collector, signal), async (windows) => {
         for await (const { firstStripe, stripes } of windows) {
           const [own, ...theirs] = blocksAt([point, ...relay.points], stripes)

@@ -96,7 +96,7 @@ export async function startStoragePeer(place: PeerSurroundings): Promise<Running
     sweeper.route(),
     challengeRoute(pieces, tags, views, place),
     mendRoute(pieces, views, combiner.pace, place),
-    reports.route(),
+    ...reports.routes(),
     ...views.routes(),
     stockRoute(pieces, inventory, views),
     ...tags.routes(),

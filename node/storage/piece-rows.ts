@@ -75,6 +75,11 @@ export class PieceRows {
     return this.#database.all(sql)
   }
 
+  doomedBytes(): number {
+    const sql = `SELECT total(bytes) AS bytes FROM pieces WHERE fate != 'logged' AND fate = 'doomed' AND ${this.#table.isSound}`
+    return this.#database.get<{ bytes: number }>(sql)?.bytes ?? 0
+  }
+
   vaults(): VaultId[] {
     const sql = 'SELECT id FROM vaults WHERE EXISTS (SELECT 1 FROM pieces WHERE vault = id)'
     return this.#database.all<{ id: VaultId }>(sql).map(({ id }) => id)

@@ -1,7 +1,9 @@
+import { DeniedError } from '../../crypto/errors.ts'
 import type { VaultId } from '../../crypto/ids.ts'
 import { type Route, route } from '../../network/rpc.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
 import { auditMethods, type Holdings, maxListedPieces, wakeAuditor } from '../../protocol/audit/protocol.ts'
+import { pieceMethods } from '../../protocol/pieces/protocol.ts'
 import type { Codewords } from './codewords.ts'
 import type { Inventory } from './inventory.ts'
 import type { PieceStore } from './piece-store.ts'
@@ -31,7 +33,18 @@ export class Reports {
     this.#signal = signal
   }
 
-  route(): Route {
+  routes(): Route[] {
+    return [
+      this.#holdingsRoute(),
+      route(pieceMethods.space, (_, { caller }) => {
+        if (caller.kind !== 'peer' || !caller.roles.includes('auditor'))
+          throw new DeniedError('only an auditor may ask')
+        return this.#parts.space.figures
+      }),
+    ]
+  }
+
+  #holdingsRoute(): Route {
     return route(auditMethods.holdings, async (request, { caller }) => {
       const { views, inventory, space } = this.#parts
       const { vault, ifKnown } = request

@@ -19,9 +19,11 @@ class FullError extends UnavailableError {
 
 /** Counts the room on a storage peer and each user's share of it, and announces what is free. */
 export class Space {
+  readonly #rows: PieceRows
   readonly #place: PeerSurroundings
   readonly #dataBytes = new Map<string, number>()
   #usedBytes = 0
+  #freeBytes = 0
   #diskFreeBytes = 0
   #announcedBytes = -1
   /** The room that there was when a piece did not fit. The peer counts as full until there is more. */
@@ -32,6 +34,7 @@ export class Space {
   closed = false
 
   constructor(rows: PieceRows, place: PeerSurroundings) {
+    this.#rows = rows
     this.#place = place
     for (const { payer, bytes, size } of rows.totalsByPayer()) this.#add(payer, bytes, size)
   }
@@ -86,6 +89,11 @@ export class Space {
     return this.#isFull
   }
 
+  /** What it would announce now. Announcements lag, and evening must see what its last move did. */
+  get figures() {
+    return { freeBytes: this.#freeBytes, usedBytes: this.#usedBytes, leavingBytes: this.#rows.doomedBytes() }
+  }
+
   #tellOperator(isFull: boolean): void {
     this.#isFull = isFull
     const { journal, capacityBytes = Number.POSITIVE_INFINITY } = this.#place
@@ -99,6 +107,7 @@ export class Space {
     const room = this.#roomBytes
     if (room >= this.#fullAtBytes + leastUsefulBytes) this.#fullAtBytes = 0
     const free = room < this.#fullAtBytes + leastUsefulBytes ? 0 : room
+    this.#freeBytes = free
     if (this.closed) this.#place.journal.problem('full', undefined)
     else this.#tellOperator(free === 0)
     this.#place.journal.gauge('stored_bytes', this.#usedBytes)

@@ -71,8 +71,8 @@ export const pieceMethods = {
       relayTo: z.array(holderSchema).max(maxN).optional(),
       warrant: signedSchema,
     }),
-    /** Without a receipt, `failed` says which sources let the peer down. */
-    z.object({ receipt: receiptSchema.optional(), failed: blameSchema }),
+    /** Without a receipt, `failed` says which sources let the peer down. `copied`: it fetched one piece, and not k. */
+    z.object({ receipt: receiptSchema.optional(), failed: blameSchema, copied: z.boolean().optional() }),
   ),
   /** A holder rebuilds the stripes that its disk has damaged or lost, or with `whole` every stripe. */
   mend: method(
@@ -107,6 +107,8 @@ export const pieceMethods = {
     z.object({ vault: vaultIdSchema, segment: segmentIdSchema, seed: digest }),
     z.object({ answer: bytesUpTo(4096), receipt: receiptSchema, parts: z.array(relayedPartSchema).max(2048) }),
   ),
+  /** The peer's space as it is now. `leavingBytes` are the part of `usedBytes` that the logs have given up. */
+  space: method('audits', 'space', z.object({}), z.object({ freeBytes: count, usedBytes: count, leavingBytes: count })),
   /** Has the peer read the log up to `seq` at once, and act on it. */
   refresh: method('views', 'refresh', addressedSchema, z.object({})),
 }

@@ -24,6 +24,8 @@ export class PieceBuilder implements Builder {
   readonly #drop: PeerId[] = []
   readonly #add: Receipt[] = []
   readonly #mended = new Set<PeerId>()
+  /** How many pieces the new holders were sent to fetch. */
+  fetchedPieces = 0
 
   constructor(pass: Pass, segment: Placement) {
     this.#pass = pass
@@ -65,7 +67,7 @@ export class PieceBuilder implements Builder {
     this.#mended.add(peer)
   }
 
-  async move({ peer: from }: Need, to: PeerId, signal: AbortSignal): Promise<void> {
+  async move({ peer: from }: Pick<Need, 'peer'>, to: PeerId, signal: AbortSignal): Promise<void> {
     const { place, log } = this.#pass.verifier
     const { id, epoch, k, size, root, revision, holders } = this.#segment
     const segment = { id, epoch, k, size, root }
@@ -76,7 +78,9 @@ export class PieceBuilder implements Builder {
     const point = lost !== undefined && lost < k ? lost : unheld
     const receipt = await this.#withSources(to, async (sources) => {
       const request = { ...this.#orderFor(to), segment, revision, sources, taken, point }
+      this.fetchedPieces += k
       const reply = await call(place, to, pieceMethods.combine, request, { signal, timeoutMs: rebuildTimeoutMs })
+      if (reply.copied && reply.receipt) this.fetchedPieces -= k - 1
       return { built: reply.receipt, failed: reply.failed }
     })
     const fits = point === undefined ? !taken.includes(receipt.point) : receipt.point === point

@@ -33,18 +33,18 @@ export interface RepairResult {
   unmet: { subject: Subject; reason: string; futile: boolean }[]
 }
 
-interface Case {
+interface Case<Own extends Builder = Builder> {
   subject: Subject
   holders: PeerId[]
   /** How many sound holders it takes to rebuild one. */
   k: number
   needs: Need[]
-  builder(): Builder & { action: Action }
+  builder(): Own & { action: Action }
   /** Whether the log still has the placement that the receipts were made for. */
   isCurrent(state: VaultState): boolean
 }
 
-function segmentCase(pass: Pass, segment: Placement): Case {
+export function segmentCase(pass: Pass, segment: Placement): Case<PieceBuilder> {
   const { log } = pass.verifier
   const { id, k, revision } = segment
   // The first k rows come first, so that they get the spare peers when those are few.
@@ -69,7 +69,7 @@ function epochCase(pass: Pass, epoch: Epoch): Case {
 }
 
 /** Returns a function that logs an action, with any others that are waiting, and says whether it was still current. */
-function committer({ log, signal }: Verifier) {
+export function committer({ log, signal }: Verifier) {
   type Waiting = { action: Action; isCurrent(state: VaultState): boolean; logged: boolean }
   const waiting: Waiting[] = []
   const flush = coalesce(async () => {
