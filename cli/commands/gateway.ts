@@ -19,6 +19,7 @@ interface Options {
   alertCommand?: string
   alertWebhookFile?: string
   testAlert?: boolean
+  prune: boolean
   json?: boolean
 }
 
@@ -63,7 +64,7 @@ async function serve(options: Options): Promise<void> {
     return sendTestAlert(options, hookSettings, source, 'Add --alert-command or --alert-webhook-file.')
   }
   const [listen, tls] = [parseListen(options.listen), await readTls(options)]
-  const { defaultHome, openClient } = await import('../../owner-client/index.ts')
+  const { defaultHome, keepPruned, openClient } = await import('../../owner-client/index.ts')
   const { placeAt } = await import('../../gateways/place.ts')
   const { AccessKeys } = await import('../../gateways/s3/access-keys.ts')
   const { startGateway } = await import('../../gateways/s3/server.ts')
@@ -94,6 +95,9 @@ async function serve(options: Options): Promise<void> {
     if ((await new AccessKeys(place).list()).length === 0) {
       tell('S3 clients need an access key. Make one with: strew gateway key create')
     }
+    await using _pruning = options.prune
+      ? keepPruned(client, { onPruned: ({ id }, report) => journal.info('pruned', { vault: id, ...report }) })
+      : undefined
     const hooks = hooksOf(hookSettings)
     if (hooks.length > 0) {
       const [{ clock }, folder] = [place, join(defaultHome(), 'gateway')]
@@ -115,6 +119,7 @@ export function register(program: Command): void {
     .option('--alert-command <program>', 'run this when a vault needs a human, with the text on standard input')
     .option('--alert-webhook-file <file>', 'post alerts to the URL in this file (or set STREW_ALERT_WEBHOOK)')
     .option('--test-alert', 'only send a test alert')
+    .option('--no-prune', 'leave pruning to `strew prune`')
     .option('--json', 'print JSON')
     .action(serve)
   registerKey(gateway)

@@ -19,8 +19,9 @@ export function register(program: Command): void {
       const result = await withVault(name, (vault, signal) =>
         vault.prune({ ...approved, ...progressBar('repacking'), signal }),
       )
-      report(options, result, ({ versions, freedBytes, repackedBytes }) => [
+      report(options, result, ({ versions, freedBytes, repackedBytes, mergedSegments }) => [
         `Forgot ${counted(versions, 'old version')}, released ${formatSize(freedBytes)} and repacked ${formatSize(repackedBytes)}.`,
+        ...(mergedSegments > 0 ? [`Merged ${counted(mergedSegments, 'small segment')}.`] : []),
         ...describeWaiting(name, result),
       ])
     })

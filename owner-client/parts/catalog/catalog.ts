@@ -182,6 +182,14 @@ export class Catalog {
     return present(this.database.get<{ n: number }>(sql, this.number, segment)).n
   }
 
+  /** `usedBytes` of each segment, without the versions that had ended by then. It checks no sum, so it is a hint. */
+  bytesUsedAfter(timeMs: number): Map<SegmentId, number> {
+    const sql = `SELECT segment, total(bytes) AS bytes FROM uses WHERE catalog = ?
+      AND (current OR (SELECT ended_ms FROM versions WHERE id = uses.version) > ?) GROUP BY segment`
+    const rows = this.database.all<{ segment: SegmentId; bytes: number }>(sql, this.number, timeMs)
+    return new Map(rows.map(({ segment, bytes }) => [segment, bytes]))
+  }
+
   #isSound({ segment, offset, length, hash, author, sum }: Chunk & { sum: number }): boolean {
     const isSound = sum === rowSum(this.number, segment, offset, length, hash, author)
     if (!isSound) this.#foundRot()

@@ -1,13 +1,14 @@
-import { messageOf } from '../../../crypto/errors.ts'
+import { messageOf, present, StrewError } from '../../../crypto/errors.ts'
 import { fullKeyServerNotice } from '../../../protocol/keys/protocol.ts'
-import { isAhead, keepMsAt } from '../../../protocol/log/state.ts'
+import { isAhead, keepMsAt, type Placement } from '../../../protocol/log/state.ts'
 import type { OpenVault } from '../../open-vault.ts'
-import { sizeOf } from '../../parts/content.ts'
+import { type Extent, sizeOf } from '../../parts/content.ts'
 import { voidAbandoned } from '../audit/audit.ts'
 import type { LocalOptions } from '../local/problems.ts'
 import { type Approval, approverOf } from './approval.ts'
 import { type Released, releaseUnused } from './release.ts'
 import { relocate, usedRanges } from './relocate.ts'
+import { chooseRepacking } from './repacking.ts'
 
 type Parts = Pick<
   OpenVault,
@@ -31,6 +32,8 @@ export interface PruneReport extends Released {
   versions: number
   /** Live data that was copied out of segments which were mostly dead. */
   repackedBytes: number
+  /** Small segments whose data was copied into larger ones. */
+  mergedSegments: number
 }
 
 async function forgetOldVersions(vault: Parts, signal?: AbortSignal): Promise<number> {
@@ -44,7 +47,19 @@ async function forgetOldVersions(vault: Parts, signal?: AbortSignal): Promise<nu
   return expired
 }
 
-/** Forgets the versions that are past the vault's `keep`, repacks what is mostly dead, and frees the rest. */
+/** Merging frees nothing, so a vault that has no room or no quota for it is pruned all the same. */
+async function merge(vault: Parts, small: readonly Extent[][], options: LocalOptions): Promise<number> {
+  try {
+    await relocate(vault, small, options)
+    return small.length
+  } catch (error) {
+    if (options.signal?.aborted || !(error instanceof StrewError)) throw error
+    vault.warn(`small segments are left for a later prune to merge: ${error.message}`)
+    return 0
+  }
+}
+
+/** Forgets the versions that are past the vault's `keep`, repacks what is mostly dead or small, and frees the rest. */
 export async function prune(vault: Parts, options: Approval & LocalOptions): Promise<PruneReport> {
   const { signal } = options
   const approver = await approverOf(vault, options)
@@ -57,22 +72,26 @@ export async function prune(vault: Parts, options: Approval & LocalOptions): Pro
   const first = await releaseUnused(vault, approver, signal)
   await voidAbandoned(vault, signal)
 
-  const sparse = [...usedRanges(vault.catalog)]
-    .filter(([id, ranges]) => 2 * sizeOf(ranges) < (vault.log.placement(id)?.size ?? 0))
-    .map(([, ranges]) => ranges)
+  const used = usedRanges(vault.catalog)
+  const repacking = chooseRepacking(vault.log.placements(), (id) => sizeOf(used.get(id) ?? []))
+  const rangesOf = (segments: readonly Placement[]) => segments.map(({ id }) => present(used.get(id)))
+  const [sparse, small] = [rangesOf(repacking.sparse), rangesOf(repacking.small)]
   const repackedBytes = sizeOf(sparse.flat())
   // A new device would otherwise load, or replay, the versions that were just forgotten.
   const isStale = vault.checkpoints.isDue || versions >= Math.max(leastForgotten, vault.catalog.fileCount / 4)
-  if (sparse.length === 0 && !isStale) return { versions, repackedBytes, ...first }
-  options.onTotal?.(repackedBytes)
+  const unpacked = { versions, repackedBytes: 0, mergedSegments: 0, ...first }
+  if (sparse.length + small.length === 0 && !isStale) return unpacked
+  options.onTotal?.(repackedBytes + sizeOf(small.flat()))
+  let mergedSegments: number
   try {
     await relocate(vault, sparse, options)
+    mergedSegments = await merge(vault, small, options)
     if (isStale) await vault.checkpoints.write(signal)
   } catch (error) {
     if (!messageOf(error).includes(fullKeyServerNotice)) throw error
     vault.warn(`repacking waits until the key servers have room: ${messageOf(error)}`)
-    return { versions, repackedBytes: 0, ...first }
+    return unpacked
   }
   const second = await releaseUnused(vault, approver, signal)
-  return { versions, repackedBytes, ...second, freedBytes: first.freedBytes + second.freedBytes }
+  return { versions, repackedBytes, mergedSegments, ...second, freedBytes: first.freedBytes + second.freedBytes }
 }
