@@ -19,7 +19,7 @@ type Raise = (key: string, text: string | undefined, afterMs?: number) => void
 async function examine(vault: Vault, signal: AbortSignal): Promise<Findings> {
   const { name, checks, log, certificates, warnings } = await vault.status({ signal })
   const { certificates: _, ...parts } = checks
-  const advice = warnings.filter((warning) => warning !== certificates.warning).join(' ')
+  const advice = warnings.filter((warning) => warning !== certificates.warning).join(' | ')
   const whenAny = (health: string) =>
     Object.values(parts).some((part) => part === health) ? `the vault "${name}" is ${health}. ${advice}` : undefined
   if (log.forked) return { fork: `the vault "${name}" takes no writes. ${advice}` }

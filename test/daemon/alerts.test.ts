@@ -125,7 +125,7 @@ test('any record is restored or refused, and any text becomes one short printabl
 })
 
 /** Waits of over a second pass at once, and `waits` lists them. A hook's 30 s run out only while `hangs` is set. */
-async function daemon(folder, hooks, { hangs = false } = {}) {
+async function daemon(folder, hooks, { hangs = false, stopped = new AbortController().signal } = {}) {
   const [lines, waits] = [[], []]
   const clock = {
     now: () => Date.now(),
@@ -137,7 +137,6 @@ async function daemon(folder, hooks, { hangs = false } = {}) {
     },
   }
   const journal = new DaemonJournal(clock, (line) => lines.push(JSON.parse(line)))
-  const stopped = new AbortController().signal
   const alerts = await Alerts.start({ journal, clock, folder, source: 'oslo-1', hooks, stopped })
   const logged = (event) => lines.filter((line) => line.event === event)
   const until = async (event) => {
@@ -193,4 +192,15 @@ test('a hook that hangs is cut off, tried for about 20 hours and logged, and hol
   assert.equal(Math.round(one.waits.reduce((sum, ms) => sum + ms) / hour), 20)
   assert.equal(one.logged('an alert was not delivered')[0].reason, 'no answer in 30 s')
   assert.match(one.journal.exposition(), /^strew_alert_failures_total 30$/m)
+})
+
+test('a stop does not wait for a hook that hangs, and the next start sends its alert', async () => {
+  const [folder, heard] = [newFolder(), []]
+  const stuck = { name: 'command', send: () => new Promise(() => {}) }
+  const one = await daemon(folder, [stuck], { stopped: AbortSignal.abort() })
+  one.journal.problem('start', 'no TPM')
+  await one.stop()
+  assert.equal(one.logged('an alert was not delivered')[0].reason, 'the process is stopping')
+  await failToStart(folder, heard)
+  assert.equal(heard.length, 1)
 })
