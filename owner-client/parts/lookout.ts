@@ -1,4 +1,5 @@
 import type { PeerId, SegmentId } from '../../crypto/ids.ts'
+import { capsuleMargin, type IsSound, type Margin, segmentMargin } from '../../protocol/audit/margins.ts'
 import type { Finding, Subject } from '../../protocol/audit/protocol.ts'
 import { Records } from '../../protocol/audit/records.ts'
 import type { VaultLog } from '../../protocol/log/vault-log.ts'
@@ -6,7 +7,6 @@ import { nameOf } from '../../protocol/quorum.ts'
 import { hasBooks, openBooks } from '../device/audit-books.ts'
 import { noOutlook, type Outlook, readOutlook, writeOutlook } from '../device/outlook.ts'
 import type { Session } from '../device/session.ts'
-import { capsuleMargin, type IsSound, type Margin, segmentMargin } from './margins.ts'
 import type { Naming, Warn } from './naming.ts'
 
 /** A program that runs on, such as a gateway, looks this often. A command looks once, as it ends. */

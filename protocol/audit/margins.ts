@@ -1,7 +1,7 @@
 import type { PeerId } from '../../crypto/ids.ts'
-import type { Subject } from '../../protocol/audit/protocol.ts'
-import type { Epoch, Placement, VaultState } from '../../protocol/log/state.ts'
-import { piecesWanted } from '../../protocol/log/state.ts'
+import type { Epoch, Placement, VaultState } from '../log/state.ts'
+import { piecesWanted } from '../log/state.ts'
+import type { Subject } from './protocol.ts'
 
 /** How far one segment, or one epoch's capsule, is from being unreadable. */
 export interface Margin {
