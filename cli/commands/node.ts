@@ -130,5 +130,5 @@ export function register(program: Command): void {
   command('test-alert', 'send a test alert to the command and the webhook in node.toml')
     .option('--json', 'print JSON')
     .action(testAlert)
-  registerDrain(command('drain', "move this peer's pieces to other peers before it leaves"))
+  registerDrain(command('drain', 'hand all that this peer holds to others, and say when it may be switched off'))
 }

@@ -1,12 +1,20 @@
+import type { PeerId } from '../../crypto/ids.ts'
 import { isDraining, type Remainder, reportDrain } from '../../network/drain.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
+import type { VaultState } from '../../protocol/log/state.ts'
 import type { Inventory } from './inventory.ts'
 import type { PieceStore } from './piece-store.ts'
 import type { Space } from './space.ts'
 import type { Sweeper } from './sweeper.ts'
 import type { Views } from './views.ts'
 
-const noAuditor = 'It has no auditor, so its owner must run `strew repair`.'
+const obstacles = {
+  unread: 'Its log cannot be read from here. Bring its key servers back.',
+  noSpare: 'Every other storage peer that is up and has room holds its part already. Enrol one more, or make room.',
+  noAuditor: 'It has no auditor to move pieces. Its owner must run `strew repair`, or `strew audit delegate`.',
+  noAuditorYet: 'It has no auditor yet. If no peer is one, run `strew authority role NAME --add auditor`.',
+  absent: (auditor: string) => `Its auditor ${auditor} is away. Bring it back, or have the owner run \`strew repair\`.`,
+}
 
 interface Parts {
   pieces: PieceStore
@@ -47,16 +55,35 @@ export class Drain {
 
   async #left(): Promise<Remainder[]> {
     const { inventory, views, sweeper } = this.#parts
-    return (await sweeper.vaults()).flatMap((vault): Remainder[] => {
+    const left: Remainder[] = []
+    for (const vault of await sweeper.vaults()) {
       const state = views.ledger.state(vault)
       const pieces = this.#parts.pieces.countNeeded(vault) + inventory.orphans(vault).length
-      // A vault whose log has not been read yet may need anything that is here.
-      if (!state) return [{ vault, pieces }]
-      const epochs = state.removal?.purged ? [] : state.epochs
+      const epochs = state?.removal?.purged ? [] : (state?.epochs ?? [])
       const codewords = epochs.filter(({ holders }) => holders.includes(this.#place.transport.self)).length
-      return pieces + codewords === 0
-        ? []
-        : [{ vault, pieces, codewords, stuck: state.auditor ? undefined : noAuditor }]
-    })
+      // A vault whose log has not been read yet may need anything that is here.
+      if (!state) left.push({ vault, pieces, stuck: obstacles.unread })
+      else if (pieces + codewords > 0) left.push({ vault, pieces, codewords, stuck: await this.#obstacleIn(state) })
+    }
+    return left
+  }
+
+  async #obstacleIn(state: VaultState): Promise<string | undefined> {
+    const { directory, transport } = this.#place
+    const mostHolders = Math.max(...[state.settings, ...state.earlierCodes].map(({ n }) => n))
+    const ready = await directory.ready('storage', mostHolders)
+    const lacksSpare = (holders: readonly PeerId[]) =>
+      holders.includes(transport.self) && ready.every(({ id }) => holders.includes(id))
+    // With more peers than a segment has holders, the segments need no look.
+    const isCornered =
+      ready.length < mostHolders &&
+      (state.epochs.some(({ holders }) => lacksSpare(holders)) ||
+        this.#parts.views.ledger
+          .placements(state.id)
+          .some(({ holders }) => lacksSpare(holders.map(({ peer }) => peer))))
+    if (isCornered) return obstacles.noSpare
+    if (!state.auditor) return state.healing?.wantsAuditor ? obstacles.noAuditorYet : obstacles.noAuditor
+    const auditor = directory.known(state.auditor.peer)
+    return auditor?.state === 'unreachable' || auditor?.state === 'refused' ? obstacles.absent(auditor.name) : undefined
   }
 }
