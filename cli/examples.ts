@@ -107,9 +107,13 @@ export const examples: Record<string, Example[]> = {
     ['strew authority invite --quota 100GiB > invitation.txt'],
     ['strew authority invite --peer oslo-1 --roles storage,keyserver > oslo-1.txt', 'for a machine'],
   ],
+  'strew authority role': [['strew authority role oslo-1 --add auditor']],
   'strew authority approve': [['strew authority approve first-release state.txt']],
   'strew authority retire': [['strew authority retire first-release']],
-  'strew authority revoke': [['strew authority revoke oslo-1']],
+  'strew authority revoke': [
+    ['strew authority revoke oslo-1'],
+    ['strew authority revoke oslo-1 --dry-run', 'see the risk first'],
+  ],
   'strew authority policy': [['strew authority policy'], ['strew authority policy --set attest.every=1m', 'change it']],
   'strew authority recovery-code': [['strew authority recovery-code']],
   'strew authority recover': [

@@ -12,11 +12,13 @@ import {
   type PeerFolder,
   scheduleOf,
 } from '../network/authority/peer-folder.ts'
+import { type Reissued, reissuedIn } from '../network/membership/added-roles.ts'
 import type { PeerCertificate } from '../network/membership/certificate.ts'
 import { maxBootstrapAddresses, type NetworkCard } from '../network/membership/network-card.ts'
 import type { Policy } from '../network/membership/policy.ts'
 import type { Journal } from '../network/surroundings.ts'
 import { systemClock } from '../platform/clock.ts'
+import { Turns } from '../platform/turns.ts'
 import { contactFor, dialableAddresses, type NodeConfig } from './config.ts'
 import { knownAddresses } from './neighbours.ts'
 import { SealedKeys } from './sealed-keys.ts'
@@ -32,6 +34,7 @@ export interface Premises {
 /** A peer's standing with its authority: its enrolment, and the visits that keep it fresh. */
 export class Membership {
   readonly #premises: Premises
+  readonly #turns = new Turns<'enrolment'>()
   #enrolment: Enrolment
   #overdueAtMs: number
 
@@ -73,14 +76,34 @@ export class Membership {
     return visitAuthority({ contact, identity, clock: systemClock, signal }, business)
   }
 
-  async #revise(changes: Partial<Enrolment>): Promise<void> {
-    const revised = { ...this.#enrolment, ...changes }
-    // An authority that was restored from a backup may hand out an older policy.
-    revised.policy = newestPolicy(revised.authorityKey, this.#enrolment.policy, changes.policy).signed
-    certificateOf(revised)
-    await this.#premises.folder.saveEnrolment(revised)
-    this.#enrolment = revised
-    this.#overdueAtMs = scheduleOf(revised).warnAtMs
+  #revise(changes: Partial<Enrolment>): Promise<void> {
+    return this.#turns.take('enrolment', async () => {
+      const revised = { ...this.#enrolment, ...changes }
+      // An authority that was restored from a backup may hand out an older policy.
+      revised.policy = newestPolicy(revised.authorityKey, this.#enrolment.policy, changes.policy).signed
+      certificateOf(revised)
+      await this.#premises.folder.saveEnrolment(revised)
+      this.#enrolment = revised
+      this.#overdueAtMs = scheduleOf(revised).warnAtMs
+    })
+  }
+
+  /** The policy's certificate for this peer, if it has a role that the peer's own lacks. */
+  addedRolesIn(policy: Policy): Reissued | undefined {
+    if (!policy.certificates) return undefined
+    const { peer, roles } = this.certificate
+    const reissued = reissuedIn(policy).get(peer)
+    return reissued?.roles.some((role) => !roles.includes(role)) ? reissued : undefined
+  }
+
+  /** Says whether it took a new certificate. One that would cost a role or shorten its life is left to a renewal. */
+  async takeAddedRoles(policy: Policy): Promise<boolean> {
+    const reissued = this.addedRolesIn(policy)
+    if (!reissued) return false
+    const { roles, expiresAtMs } = this.certificate
+    if (reissued.expiresAtMs < expiresAtMs || roles.some((role) => !reissued.roles.includes(role))) return false
+    await this.#revise({ certificate: reissued.signed, issuedAtMs: reissued.issuedAtMs ?? this.#enrolment.issuedAtMs })
+    return true
   }
 
   /** Asks the peers and the authority at once, since either may be away or behind. */

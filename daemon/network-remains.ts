@@ -12,7 +12,7 @@ import { startHost } from '../network/host/host.ts'
 import { fetchPolicy } from '../network/host/policy/fetch-policy.ts'
 import { PolicyStore } from '../network/host/policy/policy-store.ts'
 import { openStore, storeFile } from '../network/host/store.ts'
-import { invitationFile, makeInvitation } from '../network/membership/invitation.ts'
+import { invitationFile, makeGuestToken } from '../network/membership/invitation.ts'
 import { systemClock } from '../platform/clock.ts'
 import { parseDialAddress } from './config.ts'
 
@@ -89,7 +89,7 @@ export async function remainsAt(source: string, authorityKey: Uint8Array): Promi
 /** Asks every peer that can be found, as the authority's own guest. `failure` says why none answered. */
 export async function surveyRemains(key: SigningKey, bootstrap: string[]) {
   const network = { authorityKey: key.publicKey, bootstrap, policyNumber: 0 }
-  const { token } = makeInvitation(key, { network, authorityAddresses: [] }, systemRandom)
+  const token = makeGuestToken(key, systemRandom)
   const guest = { identity: new SigningKey(systemRandom(32)), credentials: { kind: 'guest', token } as const }
   await using opened = new AsyncDisposableStack()
   const remains = { ...noRemains }

@@ -16,6 +16,7 @@ import { isDatabaseDamage } from '../platform/database.ts'
 import { type Disk, systemDisk } from '../platform/disk.ts'
 import { setAside } from '../platform/sound-database.ts'
 import { authorityOptions, publishPolicy } from './authority-folder.ts'
+import { keepGuestToken } from './census.ts'
 import { authorityConfigFile, writeAuthorityConfig } from './config.ts'
 import { joinRemains, noRemains, type Remains, remainsAt, surveyRemains } from './network-remains.ts'
 
@@ -108,6 +109,7 @@ export async function recoverAuthority(recovering: Recovering) {
     }
     return authority.amend(markRecovery(options.addresses, systemRandom))
   })
+  await keepGuestToken(folder, authority.key)
   const peers = registry.peers().map(({ name }) => name)
   return {
     policy,

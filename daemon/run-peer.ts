@@ -19,7 +19,7 @@ import { hooksOf } from './hooks.ts'
 import type { DaemonJournal } from './journal.ts'
 import { aborted } from './lifetime.ts'
 import { Membership, type Premises } from './membership.ts'
-import { roleTable } from './roles.ts'
+import { RunningRoles } from './running-roles.ts'
 import type { SealedKeys } from './sealed-keys.ts'
 import { type NodeStatus, statusAtRest } from './status.ts'
 import { Upkeep } from './upkeep.ts'
@@ -78,7 +78,10 @@ function sharedByRoles(transport: Transport): Transport {
   }
 }
 
-function surroundingsOf({ folder, config, machine, journal }: Premises, { keys, host }: Serving): PeerSurroundings {
+function surroundingsOf(
+  { folder, config, machine, journal }: Premises,
+  { membership, keys, host }: Serving,
+): PeerSurroundings {
   return {
     identity: keys.identity,
     diskKey: keys.diskKey,
@@ -86,6 +89,7 @@ function surroundingsOf({ folder, config, machine, journal }: Premises, { keys, 
     directory: host.directory,
     timings: () => host.timings(),
     announce: (freeBytes, usedBytes) => host.announce(freeBytes, usedBytes),
+    authorityKey: membership.enrolment.authorityKey,
     capacityBytes: config.capacity,
     counter: machine.tpm.folderCounter,
     clock: systemClock,
@@ -95,12 +99,13 @@ function surroundingsOf({ folder, config, machine, journal }: Premises, { keys, 
   }
 }
 
-function statusOf({ membership, keys, host, upkeep, verdicts }: Serving): NodeStatus {
+function statusOf({ membership, keys, host, upkeep, verdicts }: Serving, { fault }: RunningRoles): NodeStatus {
   const atRest = statusAtRest(membership.enrolment, host.policy(), systemClock.now())
   const { state, tpmFault } = upkeep.condition
   const connectedPeers = new Set(host.connections().flatMap(({ kind, id }) => (kind === 'peer' ? [id] : []))).size
   if (tpmFault) atRest.faults.push(`the TPM failed: ${tpmFault}`)
   else if (!state) atRest.faults.push('this machine is in no approved state, so other peers refuse it')
+  if (fault) atRest.faults.push(fault)
   if (connectedPeers === 0)
     atRest.warnings.push('no other peer is connected. `strew doctor` shows which can be reached.')
   const daemon = {
@@ -116,8 +121,8 @@ function statusOf({ membership, keys, host, upkeep, verdicts }: Serving): NodeSt
   return { ...atRest, running: true, daemon }
 }
 
-function metricsOf(serving: Serving, journal: DaemonJournal): string {
-  const { daemon, faults, policy, softwareTpms, certificateExpires } = statusOf(serving)
+function metricsOf(status: NodeStatus, journal: DaemonJournal): string {
+  const { daemon, faults, policy, softwareTpms, certificateExpires } = status
   journal.gauge('healthy', Number(faults.length === 0))
   journal.gauge('policy_number', policy)
   journal.gauge('software_tpms_allowed', Number(softwareTpms))
@@ -165,26 +170,24 @@ async function servePeer(folder: PeerFolder, config: NodeConfig, journal: Daemon
   })
   await upkeep.inspect()
 
-  const { name, peer, roles } = membership.certificate
-  const surroundings = surroundingsOf(premises, serving)
-  for (const role of roles) {
-    const start = await roleTable[role]()
-    started.adopt(await start(surroundings), (running) => running.stop())
-  }
+  const running = started.use(new RunningRoles(surroundingsOf(premises, serving), membership, host))
+  await running.start()
+  const status = () => statusOf(serving, running)
   if (config.metrics) {
     const { serveMonitoring } = await import('./monitoring.ts')
-    const monitored = { metrics: () => metricsOf(serving, journal), faults: () => statusOf(serving).faults }
+    const monitored = { metrics: () => metricsOf(status(), journal), faults: () => status().faults }
     started.use(await serveMonitoring(config.metrics, monitored))
   }
   const ready = host.joined().then(() => {
+    const { name, peer, roles } = membership.certificate
     const { softwareTpms, number } = host.policy()
     journal.info('ready', { name, peer, roles: roles.join(), policy: number, softwareTpms })
   })
   ready.catch((error: unknown) => journal.warn('not joined', { reason: messageOf(error) }))
   started.use(
     await serveControl(folder.path, {
-      status: () => upkeep.inspect().then(() => statusOf(serving)),
-      ready: () => ready.then(() => statusOf(serving)),
+      status: () => upkeep.inspect().then(status),
+      ready: () => ready.then(status),
       state: (bank) => machine.report(validate(bankSchema, bank, 'the bank')),
     }),
   )

@@ -93,7 +93,7 @@ export class Upkeep {
     const changed =
       report.state !== enrolment.reported.state || `${report.addresses}` !== `${enrolment.reported.addresses}`
     try {
-      if (isRenewalDue(enrolment, systemClock.now())) {
+      if (isRenewalDue(enrolment, systemClock.now()) || this.#membership.addedRolesIn(this.#host.policy())) {
         // A clock that runs far ahead of the authority's finds every new certificate due as well.
         this.#visitAfterMs = elapsedMs + retryMs
         await this.#membership.renew(this.#keys.identity)

@@ -15,6 +15,7 @@ import { FolderAge } from './folder-age.ts'
 import { logRoutes } from './log-routes.ts'
 import { Logs } from './logs.ts'
 import { startRecovery } from './recovery/index.ts'
+import { riskRoute } from './risk.ts'
 import { Room } from './room.ts'
 import { shareProofRoute } from './share-proofs.ts'
 import { ShareStore } from './share-store.ts'
@@ -98,6 +99,7 @@ export async function startKeyServer(place: PeerSurroundings): Promise<RunningRo
     shareProofRoute(logs, shares, room, place),
     ...decryptionRoutes({ database, logs, shares, room }, place),
     ...recovery.routes,
+    riskRoute(logs.ledger, place),
   ].map((one) => room.backed(one))
   const stopServing = await serve(place, [route(alive, () => ({})), ...routes.map(recovery.unlessBarred)])
   return {

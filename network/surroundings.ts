@@ -70,6 +70,8 @@ export interface PeerSurroundings extends Surroundings {
   announce(freeBytes: number, usedBytes: number): void
   /** The TPM's, which all of a peer's roles share. It still works while a role is stopping. */
   counter?: MonotonicCounter
+  /** The network's authority. Without it, no caller is taken for the authority. */
+  authorityKey?: Uint8Array
 }
 
 /** A role that is being served. */

@@ -4,12 +4,14 @@ import { authorityFolder } from '../../daemon/folders.ts'
 import { runUntilSignalled } from '../../daemon/lifetime.ts'
 import { parseSize } from '../../platform/quantities.ts'
 import { collect } from '../arguments.ts'
-import { approve, policy, retire, revoke } from './authority/changes.ts'
+import { approve, policy, retire } from './authority/changes.ts'
 import { defaultPcrs, init } from './authority/init.ts'
 import { defaultLife, invite } from './authority/invite.ts'
 import { recover, showCode } from './authority/recovery.ts'
+import { revoke } from './authority/revoke.ts'
+import { addRoles } from './authority/role.ts'
+import { status } from './authority/status.ts'
 import { type Options, withAuthority } from './authority/unlock.ts'
-import { showMembers } from './authority/views.ts'
 
 async function serve(options: Options): Promise<void> {
   const { runAuthority } = await import('../../daemon/run-authority.ts')
@@ -45,13 +47,16 @@ export function register(program: Command): void {
     .option('--zone <zone>', 'what it may fail together with, such as a site (default: its name)')
     .option('--expires <duration>', 'how long it can be used', defaultLife)
     .action(invite)
+  reporting('role <peer>', 'give an enrolled peer another role, which its daemon takes up by itself')
+    .requiredOption('--add <list>', 'of storage, keyserver and auditor; may be repeated', collect)
+    .action(addRoles)
   reporting('approve <name> <report>', 'approve the state in a report from `strew node state`')
     .option('--ima', 'also require an IMA allow-list, and add to it all that the machine has measured')
     .action(approve)
   reporting('retire <name>', 'withdraw a state, and have every peer re-seal its keys').action(retire)
-  reporting('revoke <who>', 'shut out a peer, a device or a user, or withdraw the unused token for a name').action(
-    revoke,
-  )
+  reporting('revoke <who>', 'shut out a peer, a device or a user, or withdraw the unused token for a name')
+    .option('--dry-run', "only say which vaults a peer's revocation would leave at risk")
+    .action(revoke)
   reporting('policy', 'show the policy, or change it')
     .option('--set <key=value>', setHelp, collect)
     .option('--vendor <file>', vendorHelp, collect)
@@ -67,5 +72,5 @@ export function register(program: Command): void {
       collect,
     )
     .action(recover)
-  reporting('status', 'list the enrolled peers and the users').action(showMembers)
+  reporting('status', 'check which peers are up, and list them and the users').action(status)
 }

@@ -11,15 +11,19 @@ export function register(program: Command): void {
     .option('--json', 'print JSON')
     .action((options: { json?: boolean }) =>
       withClient(async (client, signal) => {
-        const peers = (await client.peers(signal)).map(({ id, name, roles, zone, state, reason, freeBytes }) => ({
-          peerId: id,
-          name,
-          roles,
-          zone,
-          state,
-          reason,
-          freeBytes: roles.includes('storage') ? freeBytes : null,
-        }))
+        const peers = (await client.peers(signal)).map(
+          ({ id, name, roles, zone, state, reason, freeBytes, format, release }) => ({
+            peerId: id,
+            name,
+            roles,
+            zone,
+            state,
+            reason,
+            freeBytes: roles.includes('storage') ? freeBytes : null,
+            format,
+            release: release ?? null,
+          }),
+        )
         report(options, peers, () => [
           ...table([
             ['NAME', 'ROLES', 'PEER', 'FREE', 'STATE'],

@@ -9,14 +9,17 @@ import { recoveryCodeOf } from '../../crypto/recovery/code.ts'
 import { type Signed, SigningKey } from '../../crypto/signature.ts'
 import type { Clock } from '../../platform/clock.ts'
 import { parseDuration } from '../../platform/quantities.ts'
+import { allRolesOf, withReissued } from '../membership/added-roles.ts'
+import { type PeerCertificate, peerCertificate } from '../membership/certificate.ts'
 import { type Invitation, makeInvitation } from '../membership/invitation.ts'
 import { addressSchema, maxAddresses, maxBootstrapAddresses, type NetworkCard } from '../membership/network-card.ts'
 import { type Policy, signPolicy } from '../membership/policy.ts'
 import type { Timings } from '../surroundings.ts'
+import type { Role } from '../transport.ts'
 import type { Amendment } from './amendments.ts'
 import { type Cost, lockSeed, unlockSeed } from './locked-key.ts'
 import { type Contact, type EnrolmentVoucher, secretBytes } from './messages.ts'
-import { damagedRegistry, type Place, placeSchema, type Registry } from './registry.ts'
+import { damagedRegistry, type EnrolledPeer, type Place, placeSchema, type Registry } from './registry.ts'
 
 const defaultTimings: Timings = {
   auditEveryMs: parseDuration('1h'),
@@ -49,6 +52,18 @@ export interface Restoring extends Pick<Founding, 'passphrase' | 'cost'> {
 export const voucherIdOf = (secret: Uint8Array) => hash('enrolment token', secret)
 
 export const signingKeyOf = (seed: Uint8Array) => new SigningKey(deriveKey(seed, 'authority signing key'))
+
+/** Every peer gets one address in before any gets a second, so that the list outlives as many peers as it can. */
+export function bootstrapAmong(enrolled: readonly EnrolledPeer[], random: Random): string[] {
+  const dialable = enrolled.filter(({ addresses }) => addresses.length > 0)
+  const peers = sample(random, dialable, maxBootstrapAddresses)
+  const bootstrap = Array.from({ length: maxAddresses }, (_, rank) =>
+    peers.flatMap(({ id, addresses }) => (addresses[rank] ? `${addresses[rank]}/p2p/${id}` : [])),
+  )
+  // With the ID an address can be too long, and one such would make the whole card malformed.
+  const fitting = bootstrap.flat().filter((address) => addressSchema.safeParse(address).success)
+  return fitting.slice(0, maxBootstrapAddresses)
+}
 
 /** The trusted third party, with its key unlocked. */
 export class Authority {
@@ -139,21 +154,30 @@ export class Authority {
     return { authorityKey: this.key.publicKey, authorityAddresses: [...this.options.addresses] }
   }
 
-  /** Every peer gets one address in before any gets a second, so that the card outlives as many peers as it can. */
   card(): NetworkCard {
     const { registry, random } = this.options
-    const dialable = registry.peers().filter(({ addresses }) => addresses.length > 0)
-    const peers = sample(random, dialable, maxBootstrapAddresses)
-    const bootstrap = Array.from({ length: maxAddresses }, (_, rank) =>
-      peers.flatMap(({ id, addresses }) => (addresses[rank] ? `${addresses[rank]}/p2p/${id}` : [])),
-    )
-    // With the ID an address can be too long, and one such would make the whole card malformed.
-    const fitting = bootstrap.flat().filter((address) => addressSchema.safeParse(address).success)
     return {
       authorityKey: this.key.publicKey,
-      bootstrap: fitting.slice(0, maxBootstrapAddresses),
+      bootstrap: bootstrapAmong(registry.peers(), random),
       policyNumber: registry.policy().policy.number,
     }
+  }
+
+  /**
+   * Signs a peer's certificate again with more roles, into the next policy. Its dates stay, since only a fresh proof of
+   * the TPM earns a longer life.
+   */
+  addRoles(held: PeerCertificate, added: readonly Role[]): { policy: Policy; changed: boolean; roles: Role[] } {
+    const { registry } = this.options
+    return registry.transaction(() => {
+      const enrolled = registry.peers().find(({ id }) => id === held.peer)
+      if (!enrolled) throw new ConflictError(`${held.name} is revoked, and can be given no role`)
+      const roles = allRolesOf(enrolled.roles, held.roles, added)
+      registry.savePeer({ ...enrolled, roles })
+      if (roles.length === held.roles.length) return { ...registry.policy(), changed: false, roles }
+      const reissued = peerCertificate.sign(this.key, { ...held, roles })
+      return { ...this.amend((policy) => withReissued(policy, [reissued])), roles }
+    })
   }
 
   inviteUser(terms: { quotaBytes?: number | undefined; lifeMs?: number | undefined }): Invitation {

@@ -2,14 +2,23 @@ import { equalBytes } from '../../crypto/bytes.ts'
 import { ConflictError } from '../../crypto/errors.ts'
 import { encodeRecord } from '../../crypto/record.ts'
 import type { Signed } from '../../crypto/signature.ts'
+import { reissuedIn, withReissued } from '../membership/added-roles.ts'
 import { openPolicy, type Policy } from '../membership/policy.ts'
 import type { Amendment } from './amendments.ts'
 import type { Authority } from './authority.ts'
 
-/** What no later policy may take back: revocations, the seals' era, which peers may have moved to, and a recovery. */
+/** Ours that give a peer a role which theirs does not. */
+function reissuedBeyond(ours: Policy, theirs: Policy): Signed[] {
+  const known = reissuedIn(theirs)
+  return [...reissuedIn(ours).values()]
+    .filter(({ peer, roles }) => roles.length > (known.get(peer)?.roles.length ?? 0))
+    .map(({ signed }) => signed)
+}
+
+/** What no later policy may take back: revocations, added roles, the seals' era, which peers may be in, and a recovery. */
 function keepIrreversible(ours: Policy): Amendment {
   return (theirs, approvalKey) => ({
-    ...theirs,
+    ...withReissued(theirs, reissuedBeyond(ours, theirs)),
     revokedPeers: [...new Set([...theirs.revokedPeers, ...ours.revokedPeers])],
     revokedUsers: [...new Set([...theirs.revokedUsers, ...ours.revokedUsers])],
     recovery: theirs.recovery ?? ours.recovery,

@@ -8,6 +8,8 @@ import { type Signed, signedSchema } from '../../crypto/signature.ts'
 import { Database, isDatabaseDamage } from '../../platform/database.ts'
 import type { Disk } from '../../platform/disk.ts'
 import { rowSum } from '../../platform/row-sum.ts'
+import { writeIfPossible } from '../host/store.ts'
+import { allRolesOf, reissuedIn } from '../membership/added-roles.ts'
 import { labelSchema, type PeerCertificate } from '../membership/certificate.ts'
 import { openPolicy, type Policy } from '../membership/policy.ts'
 import { roles } from '../transport.ts'
@@ -208,21 +210,44 @@ export class Registry {
     )
   }
 
-  /** Enrols a peer again from its certificate, whose signature is checked already, unless the peer is known. */
+  #peer(id: PeerId): EnrolledPeer | undefined {
+    const sql = `SELECT record FROM peers NOT INDEXED WHERE id = ? AND ${soundPeer}`
+    const row = this.#database.get<{ record: Uint8Array }>(sql, id)
+    return row && decodeRecord(enrolledSchema, row.record, 'a stored peer')
+  }
+
+  /** Enrols a peer again from its certificate, whose signature is checked already. A known peer can only gain roles. */
   recall(certificate: PeerCertificate, addresses: string[]): void {
     const { peer: id, name, roles, zone, attestationKey, expiresAtMs, issuedAtMs: seenAtMs = 0 } = certificate
-    if (roles.length === 0 || this.#database.get(`SELECT 1 FROM peers NOT INDEXED WHERE id = ? AND ${soundPeer}`, id))
-      return
-    this.savePeer({ id, name, roles, zone, attestationKey, addresses, vendor: 'unknown', expiresAtMs, seenAtMs })
+    if (roles.length === 0) return
+    this.transaction(() => {
+      const known = this.#peer(id)
+      const recalled = { id, name, roles, zone, attestationKey, addresses, vendor: 'unknown', expiresAtMs, seenAtMs }
+      if (!known) this.savePeer(recalled)
+      else if (roles.some((role) => !known.roles.includes(role)))
+        this.savePeer({ ...known, roles: allRolesOf(known.roles, roles) })
+    })
+  }
+
+  /** Remembers when peers were last seen, for the day that no other peer does. A full disk only loses that. */
+  noteSeen(seenAtMs: ReadonlyMap<PeerId, number>): void {
+    const note = (peer: EnrolledPeer) => this.savePeer({ ...peer, seenAtMs: seenAtMs.get(peer.id) ?? peer.seenAtMs })
+    writeIfPossible(() => this.transaction(() => this.peers().forEach(note)))
   }
 
   /** The peers that are enrolled and not revoked, oldest first. One whose row has rotted is recalled at its next visit. */
   peers(): EnrolledPeer[] {
-    const revoked = new Set(this.policy().policy.revokedPeers)
+    const { policy } = this.policy()
+    const [revoked, reissued] = [new Set(policy.revokedPeers), reissuedIn(policy)]
     return this.#database
       .all<{ record: Uint8Array }>(`SELECT record FROM peers WHERE ${soundPeer} ORDER BY rowid`)
       .map(({ record }) => decodeRecord(enrolledSchema, record, 'a stored peer'))
       .filter(({ id }) => !revoked.has(id))
+      .map((peer) => {
+        // The row may be from a backup, or from a certificate that is older than the policy.
+        const added = reissued.get(peer.id)?.roles
+        return added ? { ...peer, roles: allRolesOf(peer.roles, added) } : peer
+      })
   }
 
   /** Gives the invitation to `user` unless somebody else has it, and says whether they have it now. */

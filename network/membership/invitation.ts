@@ -49,6 +49,11 @@ export function makeInvitation(authority: SigningKey, terms: InvitationTerms, ra
   return { network, authorityAddresses, token: voucher, secret }
 }
 
+/** Admits a guest and can never be redeemed, since nobody knows a secret that has its ID. */
+export function makeGuestToken(authority: SigningKey, random: Random): Signed {
+  return invitationVoucher.sign(authority, { id: random(secretBytes) })
+}
+
 export function openInvitationVoucher(voucher: Signed, authorityKey: Uint8Array): InvitationVoucher {
   return openFromAuthority(invitationVoucher, voucher, authorityKey, 'the invitation')
 }

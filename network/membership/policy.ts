@@ -9,7 +9,7 @@ import {
 import { DeniedError, InvalidError } from '../../crypto/errors.ts'
 import { peerIdSchema, userIdSchema } from '../../crypto/ids.ts'
 import { bytesOf, bytesUpTo, count } from '../../crypto/record.ts'
-import { type Signed, SignedRecord, type SigningKey } from '../../crypto/signature.ts'
+import { type Signed, SignedRecord, type SigningKey, signedSchema } from '../../crypto/signature.ts'
 import { formatSize } from '../../platform/quantities.ts'
 import type { Timings } from '../surroundings.ts'
 import { addressesSchema } from './network-card.ts'
@@ -17,6 +17,7 @@ import { addressesSchema } from './network-card.ts'
 export const maxPolicyBytes = 8 * 2 ** 20
 const maxVendorRoots = 512
 const maxApprovedStates = 256
+const maxReissued = 4096
 const maxRevocations = 50_000
 /** Shorter periods would keep a TPM, or the network, busy with nothing else. */
 export const minPeriodMs = 100
@@ -50,6 +51,8 @@ const policySchema = z.object({
   /** Peers, and single devices of users. */
   revokedPeers: z.array(peerIdSchema).max(maxRevocations),
   revokedUsers: z.array(userIdSchema).max(maxRevocations),
+  /** Those that the authority signed again to add a role, one for each such peer. */
+  certificates: z.array(signedSchema).max(maxReissued).optional(),
   clients: z.enum(['admitted', 'attested']),
   timings: timingsSchema,
   /** Set when the authority was last rebuilt. It redeems only invitations with this ID, and hosts look for it here. */

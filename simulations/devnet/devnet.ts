@@ -67,7 +67,9 @@ export interface DevnetStatus {
 
 function describe({ name, role, folder, process, dir, logFile }: PeerMember): DevnetPeer {
   const pid = process.pid ?? null
-  return { name, roles: [role], peerId: folder.peerId() ?? null, pid, dir, running: pid !== null, log: logFile }
+  const peerId = folder.peerId() ?? null
+  const roles = peerId ? certificateOf(folder.enrolment()).roles : [role]
+  return { name, roles, peerId, pid, dir, running: pid !== null, log: logFile }
 }
 
 function hasExpired({ folder }: PeerMember): boolean {

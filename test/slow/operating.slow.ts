@@ -116,7 +116,12 @@ test(name, { skip: withoutNamespaces, timeout: 600_000 }, async (t) => {
   const daemons = []
   for (const peer of peers) {
     const roles = peers.indexOf(peer) < 3 ? 'storage,keyserver' : 'storage'
-    const values = { 'oslo-1': peer.name, oslo: peer.name, 'storage,keyserver': roles, 'token.txt': `${peer.name}.txt` }
+    const values = {
+      'oslo-1': peer.name,
+      oslo: peer.name,
+      'storage,keyserver,auditor': roles,
+      'token.txt': `${peer.name}.txt`,
+    }
     await authority.follow('authority invite --peer', values)
     await peer.follow('node enroll', values)
     daemons.push(peer.serve('node run'))
@@ -128,6 +133,11 @@ test(name, { skip: withoutNamespaces, timeout: 600_000 }, async (t) => {
   assert.equal((await serving.done).code, 0)
 
   assert.deepEqual([canDial(laptop, '198.51.100.11', 7401), canDial(laptop, '198.51.100.15', 7401)], [true, false])
+  const { peers: seen } = await authority.json(['authority', 'status'])
+  assert.deepEqual(
+    seen.map(({ status }) => status),
+    peers.map(() => 'up'),
+  )
   const idOf = async (peer) => (await peer.json(['node', 'status'])).peerId
   const contents = (file) => Buffer.from(seededRandom(file)(3 * 2 ** 20))
   const put = async (file) => {

@@ -1,18 +1,15 @@
-import { InvalidError, NotFoundError } from '../../../crypto/errors.ts'
-import { peerIdSchema, userIdSchema } from '../../../crypto/ids.ts'
+import { InvalidError } from '../../../crypto/errors.ts'
 import {
   allowMeasuredFiles,
   approveReport,
   changeSetting,
   distrustVendors,
   retireState,
-  revokePeer,
-  revokeUser,
   trustVendors,
 } from '../../../network/authority/amendments.ts'
 import { stateReportFile } from '../../../network/authority/messages.ts'
 import { labelSchema } from '../../../network/membership/certificate.ts'
-import { report, warn } from '../../output.ts'
+import { warn } from '../../output.ts'
 import { readVendorFiles } from './init.ts'
 import { amendAndPublish, type Options, withAuthority } from './unlock.ts'
 import { showPolicy } from './views.ts'
@@ -33,25 +30,6 @@ export function retire(name: string, options: Options): Promise<void> {
     if (left.length === 0) return
     const names = left.map((peer) => peer.name).join(', ')
     warn(`last seen in "${name}", and refused until they boot into an approved state: ${names}`)
-  })
-}
-
-export function revoke(who: string, options: Options): Promise<void> {
-  return withAuthority(options, async (authority) => {
-    const { registry } = authority.options
-    const user = userIdSchema.safeParse(who).data
-    const named = registry.peers().flatMap(({ id, name }) => (name === who ? [id] : []))
-    // A folder that had lost a peer may have given its name to another.
-    if (named.length > 1) throw new InvalidError(`several peers are called ${who}. Name one of ${named.join(', ')}.`)
-    const peer = named[0] ?? peerIdSchema.safeParse(who).data
-    const amendment = user ? revokeUser(user) : peer && revokePeer(peer)
-    if (amendment) return amendAndPublish(options, authority, [amendment], `${who} is revoked.`)
-    if (registry.withdrawVouchers(who) === 0) {
-      throw new NotFoundError(
-        `"${who}" is not a peer's name, a peer or device ID, or a user. See \`strew authority status\`.`,
-      )
-    }
-    report(options, { withdrawn: who }, () => [`The enrolment token for ${who} is withdrawn.`])
   })
 }
 

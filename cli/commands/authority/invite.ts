@@ -16,7 +16,7 @@ export interface InviteOptions extends Options {
   expires: string
 }
 
-function parseRoles(text: string): Role[] {
+export function parseRoles(text: string): Role[] {
   const named = text.split(',').map((role) => role.trim().toLowerCase())
   const unknown = named.find((name) => !roles.some((role) => role === name))
   if (unknown !== undefined) throw new InvalidError(`"${unknown}" is not a role. The roles are ${roles.join(', ')}.`)

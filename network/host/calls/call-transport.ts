@@ -2,7 +2,7 @@ import { concat } from 'uint8arrays/concat'
 import { InvalidError, messageOf, UnavailableError } from '../../../crypto/errors.ts'
 import type { PeerId } from '../../../crypto/ids.ts'
 import { checkReading } from '../../membership/lapse.ts'
-import type { Handler, Incoming, Outgoing, Transport } from '../../transport.ts'
+import type { Caller, Handler, Incoming, Outgoing, Transport } from '../../transport.ts'
 import type { Core, Dialer } from '../connections/dialer.ts'
 import type { Session } from '../connections/session.ts'
 import { ConnectionLostError } from '../reasons.ts'
@@ -76,6 +76,15 @@ export class CallTransport implements Transport {
     if (expiresAtMs <= own.clock.now()) checkReading(certificate, callerIsPeer ? 'peer' : 'member', service, head)
   }
 
+  /** Likewise, it may have been given a role. */
+  #callerOn({ id, proven }: Session): Caller {
+    const { caller } = proven.party
+    const announced = this.#core.book.get(id)?.certificate.roles
+    return caller.kind === 'peer' && announced && announced.length > caller.roles.length
+      ? { ...caller, roles: announced }
+      : caller
+  }
+
   async #callOn(session: Session, service: string, request: Outgoing, signal: AbortSignal): Promise<Incoming> {
     this.#checkCertificate(session, this.#core.own.isPeer, service, request.head)
     try {
@@ -117,7 +126,7 @@ export class CallTransport implements Transport {
     this.#handlers.set(service, tracked)
     const stopServing = await serveSessions(this.#core, service, async (request, session, signal) => {
       this.#checkCertificate(session, session.isPeer, service, request.head)
-      return tracked(request, session.proven.party.caller, signal)
+      return tracked(request, this.#callerOn(session), signal)
     })
     return async () => {
       if (this.#handlers.get(service) !== tracked) return
