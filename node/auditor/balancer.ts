@@ -111,7 +111,7 @@ export class Balancer {
       const rate = balanceRateOf(timings())
       const startMs = Math.max(clock.elapsed(), this.#debt.sinceMs + (1000 * this.#debt.bytes) / rate)
       if (rate === 0 || startMs >= endMs || made.length >= maxMovesPerStint) break
-      await sleep(clock, startMs - clock.elapsed(), signal)
+      await sleep(clock, Math.max(0, startMs - clock.elapsed()), signal)
       if (isCalledAway() || clock.elapsed() - this.#repairedAtMs < this.#stintMs) break
       const one = await this.#make(pass, move)
       if (one) made.push(one)
