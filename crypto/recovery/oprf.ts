@@ -92,10 +92,13 @@ export class EscrowAttempt {
     this.request = this.#blinded.toBytes()
   }
 
-  /** Verifies every evaluation, so that a lying server is never mistaken for a wrong passphrase. */
-  open({ commitments, sealed }: Escrow, evaluations: readonly PartialPower[]): EscrowOpening {
+  /**
+   * Verifies every evaluation, so that a lying server is never mistaken for a wrong passphrase. `current` are the
+   * commitments of the same key's present shares.
+   */
+  open({ commitments, sealed }: Escrow, evaluations: readonly PartialPower[], current = commitments): EscrowOpening {
     if (commitments.length === 0) throw new InvalidError('the escrow is malformed: it has no commitments')
-    const wrong = wrongPartials(commitments, this.#blinded, evaluations)
+    const wrong = wrongPartials(current, this.#blinded, evaluations)
     const wrongShares = wrong.map(({ index }) => index)
     const right = evaluations.filter((evaluation) => !wrong.includes(evaluation))
     const { power } = interpolate(commitments.length, right)

@@ -20,11 +20,11 @@ export interface PartialPower {
 
 const isIndex = (index: number) => Number.isInteger(index) && index >= 1 && index <= maxHolders
 
-export function dealKey(threshold: number, holders: number, random: Random): DealtKey {
+export function dealKey(threshold: number, holders: number, random: Random, secret?: bigint): DealtKey {
   if (!isIndex(threshold) || !isIndex(holders) || threshold > holders) {
     throw new InvalidError(`cannot share a key ${threshold} of ${holders}: it takes 1 ≤ t ≤ m ≤ ${maxHolders}`)
   }
-  const polynomial = Array.from({ length: threshold }, () => randomScalar(random))
+  const polynomial = Array.from({ length: threshold }, (_, degree) => (degree === 0 && secret) || randomScalar(random))
   const valueAt = (index: bigint) => polynomial.reduceRight((sum, term) => Fr.create(sum * index + term), 0n)
   return {
     commitments: polynomial.map((term) => g2.multiply(term).toBytes()),
@@ -67,6 +67,14 @@ export function wrongPartials<T extends PartialPower>(
   })
 }
 
+/** What each of the shares at these distinct indexes counts for in the key. */
+export function lagrangeWeights(at: readonly number[]): bigint[] {
+  const indexes = at.map(BigInt)
+  return indexes.map((own) =>
+    indexes.reduce((weight, other) => (other === own ? weight : Fr.div(Fr.mul(weight, other), Fr.sub(other, own))), 1n),
+  )
+}
+
 /**
  * The base to the whole key, by Lagrange interpolation of the first `threshold` partials that are well-formed and
  * have distinct indexes. It is right only if they are.
@@ -84,9 +92,5 @@ export function interpolate<T extends PartialPower>(
     else malformed.push(partial)
   }
   if (points.size < threshold) return { power: undefined, malformed }
-  const indexes = [...points.keys()].map(BigInt)
-  const weights = indexes.map((own) =>
-    indexes.reduce((weight, other) => (other === own ? weight : Fr.div(Fr.mul(weight, other), Fr.sub(other, own))), 1n),
-  )
-  return { power: sumOfMultiples(G1, [...points.values()], weights), malformed }
+  return { power: sumOfMultiples(G1, [...points.values()], lagrangeWeights([...points.keys()])), malformed }
 }
