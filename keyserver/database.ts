@@ -2,6 +2,7 @@ import type { PeerSurroundings } from '../network/surroundings.ts'
 import type { Database } from '../platform/database.ts'
 import { makeRoomToStart, reserveTable } from '../platform/reserve.ts'
 import { openSoundDatabase } from '../platform/sound-database.ts'
+import { lapseTable } from '../protocol/lapses.ts'
 import { ledgerSums, ledgerTables } from '../protocol/log/ledger-tables.ts'
 
 const migrations = [
@@ -32,11 +33,13 @@ const migrations = [
     vault TEXT NOT NULL, seq INTEGER NOT NULL, hash BLOB NOT NULL, decided BLOB NOT NULL, until_ms INTEGER NOT NULL,
     PRIMARY KEY (vault, seq)
   ) STRICT;`,
+  lapseTable,
 ]
 
 export async function openDatabase({ disk, journal }: PeerSurroundings): Promise<Database> {
   await makeRoomToStart(disk)
-  const next = 'each owner runs `strew vault reshare`, which gives this server the log and a new share'
+  const next =
+    'a vault that heals gives this server its log and a new share. The owner of any other runs `strew vault reshare`'
   const database = await openSoundDatabase(disk, 'keyserver.db', { migrations, durable: true }, (reason) =>
     journal.warn('the database is damaged: it is set aside, with the shares in it', { reason, next }),
   )

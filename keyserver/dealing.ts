@@ -40,6 +40,7 @@ export function dealRoute(
     }
     const state = logs.ledger.state(vault) ?? (first ? applyFirstEntry(first).state : follower.state)
     if (standingOf(state, caller) !== 'owner') throw new DeniedError("only a vault's owner deals shares")
+    if (state.escrow) throw new InvalidError("an escrow's shares are dealt with the root key")
     if (first) {
       if (state.id !== vault || !equalBytes(encodeRecord(state.committee), encodeRecord(committee))) {
         throw new InvalidError("the share is not for the vault's key servers")

@@ -17,6 +17,7 @@ import { entryRecord } from '../protocol/log/entry.ts'
 import { latestEpochNumber, refusalFor, roleOfDevice } from '../protocol/log/state.ts'
 import { blameOf } from '../protocol/quorum.ts'
 import { isRootKeyProof } from '../protocol/recovery/protocol.ts'
+import { shareIdOf } from './logged-keys.ts'
 import type { Logs } from './logs.ts'
 import type { Room } from './room.ts'
 import type { ShareStore } from './share-store.ts'
@@ -81,7 +82,7 @@ export function decryptionRoutes({ database, logs, shares, room }: KeyServerPart
       }
     }),
 
-    route(keyMethods.rescue, async ({ vault, seq, epoch, publicKey, proof, capsuleId }, { caller }) => {
+    route(keyMethods.rescue, async ({ vault, seq, epoch, publicKey, generation, proof, capsuleId }, { caller }) => {
       const { owner } = await logs.admit(vault, caller, 'party', capsuleId ? 0 : seq)
       const device = memberDevice(vault, caller)
       if (device.user !== owner || !isRootKeyProof(proof, owner, place.transport.self, caller.id)) {
@@ -93,7 +94,7 @@ export function decryptionRoutes({ database, logs, shares, room }: KeyServerPart
         .find((candidate) => candidate.epoch === epoch)
       const id = capsuleId ?? capsule?.id
       if (!id) throw new NotFoundError(`its log names no capsule for epoch ${epoch}`)
-      const keyShare = shares.shareUnder(vault, publicKey)
+      const keyShare = shares.shareUnder(vault, shareIdOf({ commitments: [publicKey], generation }))
       if (!keyShare) throw new NotFoundError('it holds no share under that key')
       await record(vault, epoch, device)
       return { share: decryptionShare(vault, id, keyShare) }

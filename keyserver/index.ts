@@ -1,17 +1,20 @@
 import { messageOf } from '../crypto/errors.ts'
 import type { VaultId } from '../crypto/ids.ts'
+import { drainEveryMs, reportDrain } from '../network/drain.ts'
 import { alive, route, serve } from '../network/rpc.ts'
 import type { PeerSurroundings, RunningRole } from '../network/surroundings.ts'
 import { repeat } from '../platform/clock.ts'
 import { coalesce } from '../platform/turns.ts'
 import { scrubDaily } from '../protocol/log/ledger.ts'
-import { vaultTopic } from '../protocol/log/protocol.ts'
 import { Acceptor } from './acceptor.ts'
 import { Bearings } from './bearings.ts'
 import { openDatabase } from './database.ts'
 import { dealRoute } from './dealing.ts'
 import { decryptionRoutes } from './decryption.ts'
+import { remainders } from './draining.ts'
+import { eraseReplacedShares } from './erasing.ts'
 import { FolderAge } from './folder-age.ts'
+import { startHealing } from './healing/index.ts'
 import { logRoutes } from './log-routes.ts'
 import { Logs } from './logs.ts'
 import { startRecovery } from './recovery/index.ts'
@@ -39,7 +42,7 @@ export async function startKeyServer(place: PeerSurroundings): Promise<RunningRo
   const scrubbing = scrubDaily(logs.ledger, place.clock, signal, complain)
   const bearings = new Bearings(logs, place, signal)
   const acceptor = new Acceptor(logs, bearings, place)
-  const recovery = await startRecovery(place, signal)
+  const recovery = await startRecovery({ logs, shares }, place, signal)
 
   const scrub = () => room.reserve.backing(() => shares.scrub()).catch(complain)
   await scrub()
@@ -54,29 +57,17 @@ export async function startKeyServer(place: PeerSurroundings): Promise<RunningRo
   }
   await checkAge().catch(complain)
 
-  // A share is the only way into its epochs, so it goes on the same evidence as a piece does. That is gathered at
-  // once, since the servers that took over may be gone when a retained share's time is up. Asking for it also makes
-  // them fetch the entry, which a thief need not have told them of.
-  const eraseReplacedShares = coalesce(async () => {
-    const eraseDue = () => {
-      for (const vault of shares.eraseDue()) place.journal.info('erased a replaced share', { vault })
-    }
-    eraseDue()
-    for (const { vault, publicKey } of shares.unconfirmed()) {
-      const follower = logs.follower(vault)
-      if (!(await follower.isConfirmed(follower.state, signal))) continue
-      shares.confirm(vault, publicKey)
-      eraseDue()
-      if (!logs.serves(follower.state)) await place.directory.withdraw(vaultTopic(vault))
-    }
-  })
-  logs.onReplaced = () => void eraseReplacedShares().catch(complain)
+  const erase = coalesce(() => eraseReplacedShares(logs, shares, place, signal))
+  logs.onReplaced = () => void erase().catch(complain)
+  const healing = startHealing({ logs, shares, bearings, room, recovery }, place, signal, complain)
 
   let rounds = 0
   const pauseMs = () => (rounds++ === 0 ? firstUpkeepMs : Math.min(maxUpkeepPauseMs, place.timings().auditEveryMs))
   const lookAfter = async (vault: VaultId) => {
     if (logs.ledger.isRotten(vault)) await logs.catchUp(vault)
     const { state } = logs.follower(vault)
+    if (!recovery.isInUse(state)) return recovery.tidy(state)
+    if (!logs.serves(state) && shares.awaitsLog(vault)) await logs.catchUp(vault)
     if (!logs.serves(state) || state.removal?.purged) return
     shares.verify(state)
     await bearings.take(vault).catch(() => {})
@@ -87,25 +78,32 @@ export async function startKeyServer(place: PeerSurroundings): Promise<RunningRo
     logs.setAside.dropDue(place.clock.now())
     for (const vault of new Set([...logs.ledger.vaults(), ...logs.ledger.rottenVaults()]))
       await lookAfter(vault).catch(complain)
-    await eraseReplacedShares()
+    await erase()
   }
   const keepingUp = repeat(place.clock, pauseMs, signal, upkeep, complain)
   const aging = repeat(place.clock, () => ageEveryMs, signal, checkAge, complain)
   const measuring = repeat(place.clock, () => measureEveryMs, signal, room.reserve.measure, complain)
+  const tellDrain = () =>
+    reportDrain(place.disk, 'keyserver', async () => {
+      await erase()
+      return remainders({ logs, shares, healing, recovery }, place.clock.now())
+    })
+  const draining = repeat(place.clock, () => drainEveryMs, signal, tellDrain, complain)
 
   const routes = [
-    ...logRoutes({ logs, acceptor, bearings, room }, place),
+    ...logRoutes({ logs, acceptor, bearings, room, healing }, place),
     dealRoute(logs, shares, recovery, room, place),
     shareProofRoute(logs, shares, room, place),
     ...decryptionRoutes({ database, logs, shares, room }, place),
     ...recovery.routes,
     riskRoute(logs.ledger, place),
+    ...healing.routes,
   ].map((one) => room.backed(one))
   const stopServing = await serve(place, [route(alive, () => ({})), ...routes.map(recovery.unlessBarred)])
   return {
     async stop() {
       stopping.abort()
-      await Promise.all([stopServing(), keepingUp, measuring, aging, scrubbing])
+      await Promise.all([stopServing(), keepingUp, measuring, aging, scrubbing, draining, healing.stopped()])
       await age
         .advance()
         .catch((error: unknown) => place.journal.warn("cannot advance the TPM's counter", { reason: messageOf(error) }))

@@ -3,6 +3,7 @@ import { ConflictError, DeniedError, InvalidError, NotFoundError, UnavailableErr
 import { type Route, route } from '../network/rpc.ts'
 import type { PeerSurroundings } from '../network/surroundings.ts'
 import type { Caller } from '../network/transport.ts'
+import { isKeyServer } from '../network/transport.ts'
 import { openTicket, publicMethods, ticketRecord } from '../protocol/audit/public-protocol.ts'
 import { keyMethods } from '../protocol/keys/protocol.ts'
 import { isDecision, signConfirmation } from '../protocol/log/ballots.ts'
@@ -13,6 +14,7 @@ import { standingOf } from '../protocol/log/state.ts'
 import type { Acceptor } from './acceptor.ts'
 import type { Bearings } from './bearings.ts'
 import { checkpointRoute } from './checkpoints.ts'
+import type { Healing } from './healing/index.ts'
 import type { Logs } from './logs.ts'
 import { objectionToNewcomers } from './newcomers.ts'
 import type { Room } from './room.ts'
@@ -20,7 +22,7 @@ import type { Room } from './room.ts'
 /** Every server sends these with its head, which saves a reader who is a little behind one round trip. */
 const withHead = { entries: 16, bytes: 32 * 1024 }
 
-/** A reader only finishes others' entries. With higher rounds it could outbid the writers for ever. */
+/** A reader only finishes others' entries, as does a key server with no plan. With higher rounds it could outbid the writers for ever. */
 const maxReaderRound = 1024
 
 interface LogParts {
@@ -28,12 +30,13 @@ interface LogParts {
   acceptor: Acceptor
   bearings: Bearings
   room: Room
+  healing: Pick<Healing, 'hasConsented'>
 }
 
 /** A storage peer needs the public part alone. */
 const getsSecrets = (caller: Caller) => caller.kind !== 'peer' || caller.roles.some((role) => role !== 'storage')
 
-export function logRoutes({ logs, acceptor, bearings, room }: LogParts, place: PeerSurroundings): Route[] {
+export function logRoutes({ logs, acceptor, bearings, room, healing }: LogParts, place: PeerSurroundings): Route[] {
   const { ledger } = logs
   return [
     checkpointRoute(logs),
@@ -41,7 +44,7 @@ export function logRoutes({ logs, acceptor, bearings, room }: LogParts, place: P
     route(logMethods.head, async ({ vault, seq, serial = -1, withSlot }, { caller }) => {
       logs.requireShare(await logs.admit(vault, caller, 'follower'))
       // Key servers that start together ask each other.
-      const isFellow = caller.kind === 'peer' && caller.roles.includes('keyserver')
+      const isFellow = isKeyServer(caller)
       const isSure = isFellow || (await bearings.take(vault))
       const { state } = logs.follower(vault)
       const { head } = state
@@ -97,7 +100,10 @@ export function logRoutes({ logs, acceptor, bearings, room }: LogParts, place: P
 
     route(logMethods.prepare, async (request, { caller }) => {
       const state = await logs.admit(request.vault, caller, 'party', request.seq - 1)
-      if (request.ballot.round > maxReaderRound && standingOf(state, caller) === 'reader') {
+      const standing = standingOf(state, caller)
+      const onlyReads =
+        standing === 'reader' || (standing === 'key server' && !healing.hasConsented(state.id, caller.id))
+      if (request.ballot.round > maxReaderRound && onlyReads) {
         throw new UnavailableError('a writer has to finish this entry')
       }
       await bearings.require(request.vault)
@@ -113,8 +119,7 @@ export function logRoutes({ logs, acceptor, bearings, room }: LogParts, place: P
     }),
 
     route(keyMethods.hold, async (request, { caller }) => {
-      if (caller.kind !== 'peer' || !caller.roles.includes('keyserver'))
-        throw new DeniedError('only a key server asks that')
+      if (!isKeyServer(caller)) throw new DeniedError('only a key server asks that')
       await logs.admit(request.vault, caller, 'follower', request.seq - 1)
       logs.holdShare(request)
       return {}

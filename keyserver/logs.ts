@@ -34,7 +34,9 @@ import { Slots } from './slots.ts'
 /** How long a request waits while this server fetches entries that it missed. */
 const catchUpWaitMs = 3000
 
-/** `follower`: a peer that needs the log to do its work. `party`: a member or the auditor. */
+const escrowParty = (user: UserId) => `escrow of ${user}`
+
+/** `follower`: a peer that needs the log to do its work. `party`: a member, the auditor or a key server with a standing. */
 export type Audience = 'follower' | 'party'
 
 /** The logs that this key server keeps, and who may see them. */
@@ -49,6 +51,8 @@ export class Logs {
   readonly #catchingUp = new Map<VaultId, () => Promise<void>>()
   /** Called after an entry that leaves a share unused. */
   onReplaced = () => {}
+  /** Called with an entry that ends every plan that key servers have made for a vault. */
+  onRebased = (_: VaultId) => {}
 
   constructor(database: Database, shares: ShareStore, place: PeerSurroundings, signal: AbortSignal) {
     this.#database = database
@@ -82,7 +86,7 @@ export class Logs {
    * in no majority until the others have decided the entry that gives it a new share.
    */
   requireShare(state: VaultState): void {
-    if (!this.serves(state) || state.removal?.purged || this.#shares.has(state)) return
+    if (!this.serves(state) || state.removal?.purged || this.#shares.hasAny(state)) return
     this.catchUp(state.id).catch(() => {})
     throw new NotFoundError('it has lost its share of this vault')
   }
@@ -122,7 +126,7 @@ export class Logs {
 
   async #catchUp(vault: VaultId): Promise<void> {
     const { ledger } = this
-    const { transport, journal } = this.#place
+    const { transport, journal, directory } = this.#place
     const signal = this.#signal
     const servers = ledger.state(vault)?.committee.servers ?? []
     const others = [...new Set([...servers, ...this.#shares.fellowsOf(vault)])].filter(
@@ -141,7 +145,12 @@ export class Logs {
       })
     // With this server they make a majority, and so include one that was told of the last decision.
     const enough = Math.max(1, others.length - majorityOf(servers) + 1)
-    await gather<unknown>(others, ask, (replies) => replies.length >= enough)
+    const { replies } = await gather<unknown>(others, ask, (some) => some.length >= enough)
+    if (replies.length >= enough || !ledger.state(vault)?.healing) return
+    // While this server was away, every one that it knows may have been replaced.
+    const named = await directory.providers(vaultTopic(vault), signal).catch(() => [])
+    const strangers = named.filter((peer) => peer !== transport.self && !others.includes(peer))
+    await gather(strangers, (server) => follower.pull(server, { signal }))
   }
 
   vaultsOf(party: UserId | PeerId, skip = 0): VaultId[] {
@@ -159,6 +168,28 @@ export class Logs {
       const { k, size, holders } = present(this.ledger.placement(vault, id))
       return { id, k, size, holders }
     })
+  }
+
+  /** The logs of a user's passphrase escrows, oldest first. */
+  escrowsOf(user: UserId): VaultState[] {
+    const sql = 'SELECT vault FROM parties WHERE party = ? ORDER BY rowid'
+    const states = this.#database
+      .all<{ vault: VaultId }>(sql, escrowParty(user))
+      .flatMap(({ vault }) => this.ledger.state(vault) ?? [])
+    return states.filter(({ owner, escrow }) => escrow && owner === user)
+  }
+
+  /** Erases an escrow's shares, and forgets its log. */
+  drop(vault: VaultId): void {
+    this.#shares.eraseAllOf(vault)
+    this.onRebased(vault)
+    this.#database.transaction(() => {
+      this.ledger.forget(vault)
+      this.slots.clear(vault)
+      this.slots.endDoubt(vault)
+      this.#database.run('DELETE FROM parties WHERE vault = ?', vault)
+    })
+    this.#place.directory.withdraw(vaultTopic(vault)).catch(() => {})
   }
 
   ownedCount(user: UserId): number {
@@ -182,19 +213,22 @@ export class Logs {
     if (isFresh && ruling.seq === state.head.seq && !equalBytes(ruling.hash, state.head.hash))
       throw new ConflictError(`the owner has ruled for another entry ${ruling.seq}`)
     this.slots.clear(state.id)
+    const isRebased = state.healing && equalBytes(state.healing.basis, state.head.hash)
+    if (isRebased) this.onRebased(state.id)
     const matters = ['create', 'member', 'delegate', 'epoch', 'remove', 'purge']
-    if (!body.actions.some(({ type }) => matters.includes(type))) return
+    if (!isRebased && !body.actions.some(({ type }) => matters.includes(type))) return
     this.#shares.follow(state)
     this.#index(state)
   }
 
   #index(state: VaultState): void {
-    const active = this.serves(state) && !state.removal?.purged
+    const active = this.serves(state) && !state.removal?.purged && !state.escrow
     const users = [state.owner, ...state.members.map(({ user }) => user)]
     this.#database.run('DELETE FROM parties WHERE vault = ?', state.id)
     for (const party of active ? [...users, ...(state.auditor ? [state.auditor.peer] : [])] : []) {
       this.#database.run('INSERT INTO parties VALUES (?, ?, ?)', party, state.id, Number(party === state.owner))
     }
+    if (state.escrow) this.#database.run('INSERT INTO parties VALUES (?, ?, 0)', escrowParty(state.owner), state.id)
     this.#place.clock.after(0, () => {
       if (this.#signal.aborted) return
       this.onReplaced()

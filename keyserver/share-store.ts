@@ -3,14 +3,15 @@ import { decrypt, encrypt } from '../crypto/cipher.ts'
 import { DamagedError } from '../crypto/errors.ts'
 import { deriveKey } from '../crypto/hash.ts'
 import { type PeerId, peerIdSchema, type VaultId } from '../crypto/ids.ts'
+import { g2Bytes } from '../crypto/threshold/formats.ts'
 import { verifyKeyShare } from '../crypto/threshold/sharing.ts'
 import type { PeerSurroundings } from '../network/surroundings.ts'
 import type { Database } from '../platform/database.ts'
 import { rowSum } from '../platform/row-sum.ts'
-import type { Committee } from '../protocol/log/entry.ts'
+import type { Committee, Seated } from '../protocol/log/entry.ts'
 import type { Ledger } from '../protocol/log/ledger.ts'
 import type { VaultState } from '../protocol/log/state.ts'
-import { loggedKeys, publicKeyOf } from './logged-keys.ts'
+import { loggedKeys, publicKeyOf, shareIdOf } from './logged-keys.ts'
 
 /** Shares that were dealt for a change of key servers which the log has not made. */
 const maxWaitingDeals = 8
@@ -18,9 +19,13 @@ const maxWaitingDeals = 8
 /** Shares that are held for one slot. Any entry ends that, and a thief's rival proposals with it. */
 const maxHeldDeals = 64
 
+/** Shares from changes that key servers have begun. None may go until an entry has ended their plans. */
+const maxUnfinishedHeals = 64
+
 interface Row {
   id: number | null
   vault: VaultId
+  /** The share's ID, under its released name. */
   public_key: Uint8Array
   servers: string
   share: Uint8Array
@@ -41,8 +46,13 @@ const summed = (row: Row) =>
   [row.vault, row.public_key, row.servers, row.stage, row.retained_until_ms, row.confirmed, row.held_for_seq] as const
 const isIntact = (row: Row) => row.sum === rowSum(...summed(row))
 
+const publicKeyIn = ({ public_key }: Row) => public_key.subarray(0, g2Bytes)
+const isHealed = ({ public_key }: Row) => public_key.length > g2Bytes
+
 /** This server's Shamir shares, encrypted under the key that its TPM released. */
 export class ShareStore {
+  /** When this server started or last found a share damaged, by `clock.elapsed`. */
+  stirredAtMs: number
   readonly #database: Database
   readonly #place: PeerSurroundings
   readonly #ledger: () => Ledger
@@ -53,10 +63,11 @@ export class ShareStore {
     this.#database = database
     this.#place = place
     this.#ledger = ledger
+    this.stirredAtMs = place.clock.elapsed()
   }
 
-  #keyFor(vault: VaultId, publicKey: Uint8Array): Uint8Array {
-    return deriveKey(this.#place.diskKey, 'share at rest', vault, toHex(publicKey))
+  #keyFor(vault: VaultId, shareId: Uint8Array): Uint8Array {
+    return deriveKey(this.#place.diskKey, 'share at rest', vault, toHex(shareId))
   }
 
   #open({ vault, public_key, share }: Row): Uint8Array | undefined {
@@ -86,15 +97,15 @@ export class ShareStore {
     return rows.map((row) => (isIntact(row) ? row : this.#rebuilt(row))).filter((row) => row.vault === vault)
   }
 
-  #row(vault: VaultId, publicKey: Uint8Array): Row | undefined {
-    return this.#rows(vault).find((row) => equalBytes(row.public_key, publicKey))
+  #row(vault: VaultId, shareId: Uint8Array): Row | undefined {
+    return this.#rows(vault).find((row) => equalBytes(row.public_key, shareId))
   }
 
   /** The row as the log would have it. A key that the log has never used is one that was only dealt. */
   #byLog(row: Row): Row {
     const state = this.#ledger().state(row.vault)
     const uses = (state ? loggedKeys(this.#ledger(), state) : []).filter(({ committee }) =>
-      equalBytes(publicKeyOf(committee), row.public_key),
+      equalBytes(shareIdOf(committee), row.public_key),
     )
     const isOver = uses.length > 0 || state?.removal?.purged
     return {
@@ -115,7 +126,7 @@ export class ShareStore {
       for (const vault of new Set([row.vault, ...ledger.vaults()])) {
         const state = ledger.state(vault)
         for (const { committee } of state ? loggedKeys(ledger, state) : [])
-          yield { ...row, vault, public_key: publicKeyOf(committee) }
+          yield { ...row, vault, public_key: shareIdOf(committee) }
       }
     }
     return this.#byLog(candidates().find((candidate) => this.#open(candidate)) ?? row)
@@ -125,23 +136,35 @@ export class ShareStore {
     return held_for_seq > (this.#ledger().state(vault)?.head.seq ?? 0)
   }
 
-  keep(vault: VaultId, committee: Committee, share: Uint8Array): void {
-    const publicKey = publicKeyOf(committee)
-    const encrypted = encrypt(this.#keyFor(vault, publicKey), 'key share', share, this.#place.random)
+  #add(vault: VaultId, committee: Seated, share: Uint8Array): void {
+    const shareId = shareIdOf(committee)
+    if (this.#row(vault, shareId)) return
+    const encrypted = encrypt(this.#keyFor(vault, shareId), 'key share', share, this.#place.random)
     const fresh = { stage: 'dealt', retained_until_ms: 0, confirmed: 0, held_for_seq: 0 } as const
+    this.#save({ id: null, vault, public_key: shareId, servers: committee.servers.join(), share: encrypted, ...fresh })
+  }
+
+  /** A share from the vault's owner. */
+  keep(vault: VaultId, committee: Committee, share: Uint8Array): void {
     this.#database.transaction(() => {
-      if (this.#row(vault, publicKey)) return
-      const servers = committee.servers.join()
-      this.#save({ id: null, vault, public_key: publicKey, servers, share: encrypted, ...fresh })
-      const waiting = this.#rows(vault).filter((row) => row.stage === 'dealt' && !this.#isHeld(row))
+      this.#add(vault, committee, share)
+      const waiting = this.#rows(vault).filter((row) => row.stage === 'dealt' && !isHealed(row) && !this.#isHeld(row))
       for (const row of waiting.slice(0, -maxWaitingDeals)) if (this.#byLog(row).stage === 'dealt') this.#erase(row)
     })
   }
 
+  /** A share from other key servers. Returns false if there is no room for it. */
+  keepHealed(vault: VaultId, committee: Seated, share: Uint8Array): boolean {
+    if (this.#rows(vault).filter((row) => row.stage === 'dealt' && isHealed(row)).length >= maxUnfinishedHeals)
+      return false
+    this.#add(vault, committee, share)
+    return true
+  }
+
   /** Whether it has the share. No later deal then pushes it out before entry `seq` is known. */
-  hold(vault: VaultId, publicKey: Uint8Array, seq: number): boolean {
+  hold(vault: VaultId, shareId: Uint8Array, seq: number): boolean {
     const rows = this.#rows(vault)
-    const row = rows.find((one) => equalBytes(one.public_key, publicKey))
+    const row = rows.find((one) => equalBytes(one.public_key, shareId))
     if (!row || row.stage === 'replaced' || !this.#open(row)) return false
     if (rows.filter((other) => other !== row && this.#isHeld(other)).length >= maxHeldDeals) return false
     this.#save({ ...row, held_for_seq: Math.max(row.held_for_seq, seq) })
@@ -149,12 +172,12 @@ export class ShareStore {
   }
 
   shareFor({ id, committee }: VaultState): Uint8Array | undefined {
-    return this.shareUnder(id, publicKeyOf(committee))
+    return this.shareUnder(id, shareIdOf(committee))
   }
 
   /** A replaced share is given only for as long as it is retained. Throws DamagedError for one that has rotted. */
-  shareUnder(vault: VaultId, publicKey: Uint8Array): Uint8Array | undefined {
-    const row = this.#row(vault, publicKey)
+  shareUnder(vault: VaultId, shareId: Uint8Array): Uint8Array | undefined {
+    const row = this.#row(vault, shareId)
     if (!row || (row.stage === 'replaced' && row.retained_until_ms <= this.#place.clock.now())) return undefined
     const share = this.#verdicts.get(toHex(row.share)) === false ? undefined : this.#open(row)
     if (share) return share
@@ -162,9 +185,41 @@ export class ShareStore {
     throw new DamagedError('its share of the key is damaged on its disk')
   }
 
-  /** A damaged share counts: the promises beside it are intact, so the server may vote for the reshare that mends it. */
+  /** Whether it has this very share, damaged or not. */
   has({ id, committee }: Pick<VaultState, 'id' | 'committee'>): boolean {
-    return this.#row(id, publicKeyOf(committee)) !== undefined
+    return this.#row(id, shareIdOf(committee)) !== undefined
+  }
+
+  #ofPresentKey({ id, committee }: VaultState): Row[] {
+    const isLogged = (row: Row) => row.stage !== 'dealt' || equalBytes(row.public_key, shareIdOf(committee))
+    return this.#rows(id).filter((row) => equalBytes(publicKeyIn(row), publicKeyOf(committee)) && isLogged(row))
+  }
+
+  /** A share that is damaged or outdated counts: the promises beside it are intact, so the server may vote. */
+  hasAny(state: VaultState): boolean {
+    return this.#ofPresentKey(state).length > 0
+  }
+
+  /** The sound shares that it has of the vault's present key, oldest first. */
+  generations(state: VaultState): { committee: Seated; share: Uint8Array }[] {
+    const rows = this.#ofPresentKey(state)
+    const isOnlyPresent = rows.every((row) => equalBytes(row.public_key, shareIdOf(state.committee)))
+    return (isOnlyPresent ? [state] : loggedKeys(this.#ledger(), state)).flatMap(({ committee }) => {
+      const row = rows.find((one) => equalBytes(one.public_key, shareIdOf(committee)))
+      const share = row && this.#verified(row, committee)
+      return share ? { committee, share } : []
+    })
+  }
+
+  /** Until when the last of a vault's replaced shares is retained. Undefined if none is left. */
+  replacedUntilMs(vault: VaultId): number | undefined {
+    const replaced = this.#rows(vault).filter(({ stage }) => stage === 'replaced')
+    return replaced.length > 0 ? Math.max(...replaced.map((row) => row.retained_until_ms)) : undefined
+  }
+
+  /** Whether it has a share whose fate the vault's next entries decide. */
+  awaitsLog(vault: VaultId): boolean {
+    return this.#rows(vault).some((row) => (row.stage === 'dealt' ? isHealed(row) : !row.confirmed))
   }
 
   /** The servers that were dealt shares together with this one. The log may have moved to them. */
@@ -174,15 +229,17 @@ export class ShareStore {
   }
 
   /** Marks which share the log now uses. */
-  follow({ id, head, committee, removal, retained }: VaultState): void {
+  follow({ id, head, committee, removal, retained, healing }: VaultState): void {
     const untilMs = retained.find(({ seq }) => seq === head.seq)?.untilMs ?? 0
     for (const row of this.#rows(id)) {
       const replaced = { ...row, stage: 'replaced', confirmed: 0 } as const
       if (removal?.purged) this.#save({ ...replaced, retained_until_ms: 0 })
-      else if (equalBytes(row.public_key, publicKeyOf(committee))) this.#save({ ...row, stage: 'current' })
+      else if (equalBytes(row.public_key, shareIdOf(committee))) this.#save({ ...row, stage: 'current' })
       // A thief can bring a retained key back into use. Replacing it again must not cut its time short.
       else if (row.stage === 'current')
         this.#save({ ...replaced, retained_until_ms: Math.max(row.retained_until_ms, untilMs) })
+      else if (row.stage === 'dealt' && isHealed(row) && healing && equalBytes(healing.basis, head.hash))
+        this.#save(replaced)
     }
   }
 
@@ -197,29 +254,41 @@ export class ShareStore {
   }
 
   /** The shares that the log no longer uses, where the key servers have yet to confirm that. */
-  unconfirmed(): { vault: VaultId; publicKey: Uint8Array }[] {
-    return this.#replaced().flatMap((row) => (row.confirmed ? [] : { vault: row.vault, publicKey: row.public_key }))
+  unconfirmed(): { vault: VaultId; shareId: Uint8Array; publicKey: Uint8Array }[] {
+    const rows = this.#replaced().filter((row) => !row.confirmed)
+    return rows.map((row) => ({ vault: row.vault, shareId: row.public_key, publicKey: publicKeyIn(row) }))
   }
 
-  confirm(vault: VaultId, publicKey: Uint8Array): void {
-    const row = this.#row(vault, publicKey)
+  confirm(vault: VaultId, shareId: Uint8Array): void {
+    const row = this.#row(vault, shareId)
     if (row) this.#save({ ...row, confirmed: 1 })
   }
 
   /** Erases the shares whose replacement is confirmed and whose time is up, if the log agrees. Returns their vaults. */
   eraseDue(): VaultId[] {
     const isDue = (row: Row) => row.stage === 'replaced' && row.retained_until_ms <= this.#place.clock.now()
-    const due = this.#replaced().filter((row) => row.confirmed && isDue(row) && isDue(this.#byLog(row)))
-    for (const row of due) this.#erase(row)
-    // The write-ahead log still holds the page as it was.
-    if (due.length > 0) this.#database.get('PRAGMA wal_checkpoint(TRUNCATE)')
+    const isUnused = (row: Row) => isDue(row) || (row.stage === 'dealt' && isHealed(row))
+    const due = this.#replaced().filter((row) => row.confirmed && isDue(row) && isUnused(this.#byLog(row)))
+    this.#eraseAll(due)
     return due.map(({ vault }) => vault)
+  }
+
+  /** For an escrow that its user has replaced. */
+  eraseAllOf(vault: VaultId): void {
+    this.#eraseAll(this.#rows(vault))
+  }
+
+  #eraseAll(rows: readonly Row[]): void {
+    for (const row of rows) this.#erase(row)
+    // The write-ahead log still holds the page as it was.
+    if (rows.length > 0) this.#database.get('PRAGMA wal_checkpoint(TRUNCATE)')
   }
 
   #noteDamage({ vault, share, stage }: Row): void {
     if (this.#verdicts.get(toHex(share)) === false) return
     this.#verdicts.set(toHex(share), false)
-    const next = stage === 'current' ? "the vault's owner runs `strew vault reshare`" : undefined
+    this.stirredAtMs = this.#place.clock.elapsed()
+    const next = stage === 'current' ? 'unless the vault heals, its owner runs `strew vault reshare`' : undefined
     this.#place.journal.warn('a share is damaged', { vault, stage, next })
     this.#place.journal.count('shares_damaged_total')
   }
@@ -235,13 +304,19 @@ export class ShareStore {
     }
   }
 
-  /** Checks a vault's share against the commitments. That is slow, so bytes that have passed are not checked again. */
-  verify({ id, committee }: VaultState): void {
-    const row = this.#row(id, publicKeyOf(committee))
-    if (!row || this.#verdicts.has(toHex(row.share))) return
+  /** The share, if it matches the commitments. That is slow, so bytes that have passed are not checked again. */
+  #verified(row: Row, { servers, commitments }: Committee): Uint8Array | undefined {
     const share = this.#open(row)
-    const index = committee.servers.indexOf(this.#place.transport.self) + 1
-    if (share && verifyKeyShare(committee.commitments, index, share)) this.#verdicts.set(toHex(row.share), true)
+    const index = servers.indexOf(this.#place.transport.self) + 1
+    const isSound = share && (this.#verdicts.get(toHex(row.share)) ?? verifyKeyShare(commitments, index, share))
+    if (isSound) this.#verdicts.set(toHex(row.share), true)
     else this.#noteDamage(row)
+    return isSound ? share : undefined
+  }
+
+  verify({ id, committee }: VaultState): void {
+    const row = this.#row(id, shareIdOf(committee))
+    if (row) this.#verified(row, committee)
+    else this.stirredAtMs = this.#place.clock.elapsed()
   }
 }

@@ -11,6 +11,8 @@ export type Caller =
   /** The bearer of an invitation or of a public audit ticket, under a throwaway identity. */
   | { kind: 'guest'; id: PeerId }
 
+export const isKeyServer = (caller: Caller): boolean => caller.kind === 'peer' && caller.roles.includes('keyserver')
+
 export const maxHeadBytes = 12 * 2 ** 20
 export const maxBodyBytes = 4 * 2 ** 20
 

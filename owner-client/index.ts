@@ -39,7 +39,14 @@ export {
   setEscrow,
 } from './recover.ts'
 export type { AuditOptions, AuditReport, Part, RepairReport } from './tasks/audit/audit.ts'
-export type { Ability, Health, HolderStatus, KeyServerStatus, VaultStatus } from './tasks/audit/status.ts'
+export type {
+  Ability,
+  HealingStatus,
+  Health,
+  HolderStatus,
+  KeyServerStatus,
+  VaultStatus,
+} from './tasks/audit/status.ts'
 export type { VaultOptions } from './tasks/create-vault.ts'
 export type { Access, History, HistoryEntry } from './tasks/history.ts'
 export type { GetOptions, GetReport } from './tasks/local/get-local.ts'

@@ -3,6 +3,11 @@ import type { PeerSurroundings } from '../network/surroundings.ts'
 import type { Database } from '../platform/database.ts'
 import { SummedTable } from '../platform/summed-table.ts'
 
+export const lapseTable = `CREATE TABLE lapses (
+    vault TEXT NOT NULL, peer TEXT NOT NULL, kind TEXT NOT NULL, for_ms INTEGER NOT NULL, times INTEGER NOT NULL,
+    sum INTEGER NOT NULL, PRIMARY KEY (vault, peer, kind)
+  ) STRICT;`
+
 /** However long the books say that a lapse has lasted, a process watches it for this long itself. They may be old. */
 const leastWatchedMs = 10 * 60_000
 
@@ -10,7 +15,8 @@ const leastWatchedMs = 10 * 60_000
 type LapseKind = 'absent' | 'silent'
 
 interface Row {
-  vault: VaultId
+  /** Empty for a lapse that counts in every vault. */
+  vault: VaultId | ''
   peer: PeerId
   kind: LapseKind
   for_ms: number
@@ -19,7 +25,7 @@ interface Row {
 
 type Place = Pick<PeerSurroundings, 'clock' | 'timings'>
 
-/** For how long the auditor has seen each of a vault's holders lapse. No time of day counts, since that may jump. */
+/** For how long a peer has seen each of some others lapse. No time of day counts, since that may jump. */
 export class Lapses {
   readonly #database: Database
   readonly #table: SummedTable<Row>
@@ -27,7 +33,7 @@ export class Lapses {
   readonly #of: Pick<Row, 'vault' | 'kind'>
   readonly #running = new Map<PeerId, { sinceMs: number; times: number }>()
 
-  constructor(database: Database, place: Place, vault: VaultId, kind: LapseKind) {
+  constructor(database: Database, place: Place, vault: Row['vault'], kind: LapseKind) {
     this.#database = database
     this.#table = new SummedTable(database, 'lapses', ['vault', 'peer', 'kind', 'for_ms', 'times'])
     this.#place = place

@@ -38,6 +38,20 @@ function describeHealth({ health, checks }: VaultStatus): string {
   return health === 'healthy' ? health : `${health} (${worst.join(', ')})`
 }
 
+function healingRows({ format, healing: { heal, spares, renewedMs, changes } }: VaultStatus): string[][] {
+  const order =
+    heal === 'off'
+      ? 'off'
+      : `with ${heal} key server${heal === 'any' ? '' : 's'}, ${counted(spares.length, 'spare')} ready`
+  return [
+    [
+      'healing',
+      renewedMs === null ? `none in format ${format}` : `${order}; shares last renewed ${formatTime(renewedMs)}`,
+    ],
+    ...changes.map(({ timeMs, text }) => ['', `${formatTime(timeMs)}  ${text}`]),
+  ]
+}
+
 function describe(status: VaultStatus): string[] {
   const { name, reading, writing, redundancy, space, keyServers, auditor, lastAuditMs, peers, repairs } = status
   const { k, n, segments, degraded, unreadable, soundPieces, survivesZones } = redundancy
@@ -61,6 +75,7 @@ function describe(status: VaultStatus): string[] {
         'key servers',
         `${answering} of ${keyServers.servers.length} answer, ${proven} proved a share, ${keyServers.threshold} needed`,
       ],
+      ...healingRows(status),
       ['auditor', auditor?.name ?? 'none'],
       ['last audit', lastAuditMs === null ? 'never' : formatTime(lastAuditMs)],
       ['recent repairs', outcomes.join(', ') || 'none'],

@@ -116,6 +116,7 @@ export interface Health {
   holdings: Holding[]
   /** Newest first. */
   repairs: RepairView[]
+  healing: { heal: 'any' | 'listed' | 'off'; spares: number; changes: { seq: number; timeMs: number; text: string }[] }
   warnings: string[]
 }
 

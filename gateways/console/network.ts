@@ -79,6 +79,7 @@ export class NetworkWatch {
       repairs: repairs.map(({ segment, epoch, from, to, cause, startedMs, outcome, failure }) => {
         return { subject: segment ?? String(epoch), isKey: !segment, from, to, cause, startedMs, outcome, failure }
       }),
+      healing: { ...status.healing, spares: status.healing.spares.length },
       // The page has a banner of its own for this.
       warnings: warnings.filter((warning) => warning !== softwareTpmNotice),
     }

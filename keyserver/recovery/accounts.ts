@@ -27,8 +27,11 @@ const rankedOf = ({ user, kind, rank, body, signature }: Row): Ranked => ({
 export class Accounts {
   readonly #database: Database
   readonly #shares: EscrowShares
+  readonly #onCard: (card: EscrowCard) => void
 
-  constructor(database: Database, shares: EscrowShares) {
+  /** `onCard` is told of each new card once it is on the disk. */
+  constructor(database: Database, shares: EscrowShares, onCard: (card: EscrowCard) => void) {
+    this.#onCard = onCard
     this.#database = database
     this.#shares = shares
   }
@@ -57,6 +60,7 @@ export class Accounts {
 
   /** Keeps those of some verified records that are newer than what is here. */
   merge(records: readonly Ranked[]): void {
+    const cards: EscrowCard[] = []
     this.#database.transaction(() => {
       for (const record of records) {
         const { user, kind, rank, signed } = record
@@ -64,10 +68,12 @@ export class Accounts {
         if (held && !outranks(record, held)) continue
         const sql = 'INSERT OR REPLACE INTO records (user, kind, rank, body, signature) VALUES (?, ?, ?, ?, ?)'
         this.#database.run(sql, user, kind, rank, signed.body, signed.signature)
-        if (kind === 'escrow') this.#follow(escrowCard.peek(signed))
+        if (kind === 'escrow') cards.push(escrowCard.peek(signed))
       }
+      for (const card of cards) this.#follow(card)
     })
     this.#shares.scrub()
+    for (const card of cards) this.#onCard(card)
   }
 
   #follow(card: EscrowCard): void {

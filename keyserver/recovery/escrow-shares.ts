@@ -18,7 +18,7 @@ const reservationMs = 60_000
 const delayAfter = (guesses: number) =>
   guesses < freeGuesses ? 0 : Math.min(maxDelayMs, firstDelayMs * 2 ** (guesses - freeGuesses))
 
-/** This server's shares of escrow keys, and the guesses made with each. No vault's share ever comes here. */
+/** The guesses made at each escrow, and this server's share of one that is of format 1. No vault's share comes here. */
 export class EscrowShares {
   readonly #database: Database
   readonly #place: PeerSurroundings
@@ -37,8 +37,8 @@ export class EscrowShares {
     return Math.floor(this.#place.clock.now())
   }
 
-  /** `inUse` is the card whose share must stay, however many dealings are begun. */
-  keep(deal: EscrowDeal, share: Uint8Array, inUse: EscrowCard | undefined): void {
+  /** `inUse` is the card whose share must stay, however many dealings are begun. With a log, the share lies elsewhere. */
+  keep(deal: EscrowDeal, inUse: EscrowCard | undefined, share: Uint8Array = new Uint8Array(0)): void {
     const { user, name, serial } = deal
     const key = escrowKeyOf(deal)
     const encrypted = encrypt(this.#keyFor(user, key), 'escrow share', share, this.#place.random)
@@ -58,6 +58,10 @@ export class EscrowShares {
 
   heldFor(user: UserId): { key: Uint8Array; guesses: number }[] {
     return this.#database.all('SELECT key, guesses FROM shares WHERE user = ? LIMIT ?', user, maxEscrowShares)
+  }
+
+  users(): UserId[] {
+    return this.#database.all<{ user: UserId }>('SELECT DISTINCT user FROM shares').map(({ user }) => user)
   }
 
   /** Call `scrub` once the transaction is over. */

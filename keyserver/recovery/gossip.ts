@@ -4,6 +4,7 @@ import type { PeerId } from '../../crypto/ids.ts'
 import { sample } from '../../crypto/random.ts'
 import { call, type Route, route } from '../../network/rpc.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
+import { isKeyServer } from '../../network/transport.ts'
 import { sleep, within } from '../../platform/clock.ts'
 import { coalesce } from '../../platform/turns.ts'
 import { gather, nameOf } from '../../protocol/quorum.ts'
@@ -38,7 +39,7 @@ export class Gossip {
 
   route(): Route {
     return route(accountMethods.changes, ({ after }, { caller }) => {
-      if (caller.kind !== 'peer' || !caller.roles.includes('keyserver')) {
+      if (!isKeyServer(caller)) {
         throw new DeniedError('only key servers copy accounts')
       }
       const { records, change } = this.#accounts.changesAfter(

@@ -1,4 +1,5 @@
-import { ConflictError, DeniedError, InvalidError } from '../../crypto/errors.ts'
+import { equalBytes } from '../../crypto/bytes.ts'
+import { ConflictError, DeniedError, InvalidError, NotFoundError } from '../../crypto/errors.ts'
 import type { UserId } from '../../crypto/ids.ts'
 import { evaluateRequest } from '../../crypto/recovery/oprf.ts'
 import { verifyKeyShare } from '../../crypto/threshold/sharing.ts'
@@ -6,14 +7,16 @@ import { type Route, route } from '../../network/rpc.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
 import type { Caller } from '../../network/transport.ts'
 import { accountMethods, escrowMethods, isRootKeyProof } from '../../protocol/recovery/protocol.ts'
-import { byRootKey, escrowCard, escrowDeal, openAccountRecord } from '../../protocol/recovery/records.ts'
+import { byRootKey, escrowCard, escrowDeal, escrowKeyOf, openAccountRecord } from '../../protocol/recovery/records.ts'
 import type { Accounts } from './accounts.ts'
+import type { EscrowLogs } from './escrow-logs.ts'
 import type { EscrowShares } from './escrow-shares.ts'
 import type { Gossip } from './gossip.ts'
 
 export interface RecoveryParts {
   accounts: Accounts
   shares: EscrowShares
+  escrowLogs: EscrowLogs
   gossip: Gossip
 }
 
@@ -26,7 +29,10 @@ function checkOwn(caller: Caller, { user }: { user: UserId }): void {
   if (userOf(caller) !== user) throw new DeniedError('the record belongs to another user')
 }
 
-export function recoveryRoutes({ accounts, shares, gossip }: RecoveryParts, place: PeerSurroundings): Route[] {
+export function recoveryRoutes(
+  { accounts, shares, escrowLogs, gossip }: RecoveryParts,
+  place: PeerSurroundings,
+): Route[] {
   const self = place.transport.self
 
   /** Another server may have granted a name that is free here. `act` runs with no wait after the check. */
@@ -58,7 +64,7 @@ export function recoveryRoutes({ accounts, shares, gossip }: RecoveryParts, plac
       return { records: accounts.records(user, 'bar') }
     }),
 
-    route(escrowMethods.deal, async ({ deal: signed, share }, { caller }) => {
+    route(escrowMethods.deal, async ({ deal: signed, share, first }, { caller }) => {
       const deal = escrowDeal.open(signed, byRootKey)
       checkOwn(caller, deal)
       if (!verifyKeyShare(deal.commitments, deal.servers.indexOf(self) + 1, share)) {
@@ -67,25 +73,40 @@ export function recoveryRoutes({ accounts, shares, gossip }: RecoveryParts, plac
       await withNames(deal.user, [deal.name], () => {
         const card = accounts.card(deal.user)
         if (card && card.serial >= deal.serial) throw new ConflictError('a newer escrow was set meanwhile; try again')
-        shares.keep(deal, share, card)
+        if (first) escrowLogs.begin(deal, first, share, card)
+        else if (deal.log) throw new InvalidError("the escrow's first entry is missing")
+        shares.keep(deal, card, first ? undefined : share)
       })
       return {}
     }),
 
     route(escrowMethods.find, ({ name }) => ({ cards: accounts.cardsNamed(name) })),
 
-    route(escrowMethods.guess, ({ user, key, blinded }) => {
+    route(escrowMethods.seats, ({ user, log }) => {
+      const state = escrowLogs.stateOf(user, log)
+      return { seated: state && { seq: state.head.seq, committee: state.committee } }
+    }),
+
+    route(escrowMethods.guess, ({ user, key, blinded, committee }) => {
+      const card = accounts.card(user)
+      const logged = card?.log && equalBytes(escrowKeyOf(card), key) ? escrowLogs.shareFor(card, committee) : undefined
+      // A successor starts its count of guesses with the first.
+      if (card && logged) shares.keep(card, card)
       const turn = shares.spendGuess(user, key)
       if ('waitMs' in turn) return { status: 'wait' as const, waitMs: turn.waitMs }
+      const share = logged ?? turn.share
+      if (share.length === 0) throw new NotFoundError('it has not heard that this escrow is set')
       place.journal.count('escrow_guesses_total')
-      return { status: 'evaluated' as const, evaluation: evaluateRequest(blinded, turn.share) }
+      return { status: 'evaluated' as const, evaluation: evaluateRequest(blinded, share) }
     }),
 
     route(escrowMethods.status, (_, { caller }) => {
       const held = shares.heldFor(userOf(caller))
+      const card = accounts.card(userOf(caller))
+      const ofLog = card?.log && (escrowLogs.hasShare(card) ? [escrowKeyOf(card)] : [])
       return {
         records: accounts.records(userOf(caller), 'escrow'),
-        keys: held.map(({ key }) => key),
+        keys: ofLog || held.map(({ key }) => key),
         guesses: Math.max(0, ...held.map(({ guesses }) => guesses)),
       }
     }),

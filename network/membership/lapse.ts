@@ -11,7 +11,7 @@ const forMembers = [
   // A read finishes an entry that may have been decided.
   ...['log.prepare', 'log.accept', 'log.learn'],
   // A member who has lost their device needs a new one to read with.
-  ...['recovery.fetch', 'recovery.find', 'recovery.guess', 'recovery.bar', 'recovery.deposit'],
+  ...['recovery.fetch', 'recovery.find', 'recovery.seats', 'recovery.guess', 'recovery.bar', 'recovery.deposit'],
 ]
 
 /** Each is `SERVICE.METHOD`, by who calls it. */

@@ -10,6 +10,7 @@ import type { Subject } from '../../protocol/audit/protocol.ts'
 import { Records, recordTables } from '../../protocol/audit/records.ts'
 import { verifierSums } from '../../protocol/audit/tables.ts'
 import { TokenStore, tokenTables } from '../../protocol/audit/token-store.ts'
+import { lapseTable } from '../../protocol/lapses.ts'
 import { maxClockSkewMs } from '../../protocol/limits.ts'
 import { Ledger, type Replacement } from '../../protocol/log/ledger.ts'
 import { ledgerSums, ledgerTables } from '../../protocol/log/ledger-tables.ts'
@@ -32,10 +33,7 @@ const migrations = [
   `${verifierSums}
   DROP INDEX audited_in_order;
   DROP TABLE lapses;
-  CREATE TABLE lapses (
-    vault TEXT NOT NULL, peer TEXT NOT NULL, kind TEXT NOT NULL, for_ms INTEGER NOT NULL, times INTEGER NOT NULL,
-    sum INTEGER NOT NULL, PRIMARY KEY (vault, peer, kind)
-  ) STRICT;`,
+  ${lapseTable}`,
   ledgerSums,
 ]
 

@@ -1,5 +1,6 @@
 import { DeniedError, messageOf, NotFoundError } from '../../crypto/errors.ts'
 import type { PeerId, VaultId } from '../../crypto/ids.ts'
+import { drainEveryMs, isDraining, type Remainder, reportDrain } from '../../network/drain.ts'
 import { Pace } from '../../network/pace.ts'
 import { alive, call, type Route, route, serve } from '../../network/rpc.ts'
 import type { PeerSurroundings, RunningRole } from '../../network/surroundings.ts'
@@ -7,6 +8,7 @@ import type { Caller } from '../../network/transport.ts'
 import { repeat, sleep } from '../../platform/clock.ts'
 import { Budget } from '../../platform/turns.ts'
 import { auditorMethods } from '../../protocol/audit/protocol.ts'
+import { pulseMethods } from '../../protocol/heal/protocol.ts'
 import { scrubDaily } from '../../protocol/log/ledger.ts'
 import { type Addressed, logMethods } from '../../protocol/log/protocol.ts'
 import { refusalFor, standingOf } from '../../protocol/log/state.ts'
@@ -70,6 +72,7 @@ class Auditor {
         if (!standingOf(state, caller)) throw new DeniedError(refusalFor(state, caller))
         return verifier.records.history()
       }),
+      route(pulseMethods.auditor, async () => ({ draining: await isDraining(this.#place.disk) })),
       route(alive, () => ({})),
     ]
   }
@@ -157,6 +160,21 @@ class Auditor {
     }
   }
 
+  /** The vaults that still count on this peer while it is being drained. Key servers are asked for any that are new. */
+  async remainders(): Promise<Remainder[]> {
+    const { directory, transport } = this.#place
+    await this.search()
+    const others = (await directory.ready('auditor', 2, this.#signal)).filter(({ id }) => id !== transport.self)
+    return [...this.#wards.keys()].map((vault) => {
+      const causes = [
+        others.length === 0 && 'No other auditor is ready. Give a peer that role.',
+        this.#books.ledger.state(vault)?.format === 1 &&
+          `It is of format 1. Its owner runs \`strew vault upgrade ${vault}\`, or \`strew audit delegate\` with another auditor.`,
+      ]
+      return { vault, audits: 1, stuck: causes.find((cause) => typeof cause === 'string') }
+    })
+  }
+
   complain(error: unknown, vault?: VaultId): void {
     if (!this.#signal.aborted) this.#place.journal.warn('auditing failed', { vault, reason: messageOf(error) })
   }
@@ -180,10 +198,18 @@ export async function startAuditor(place: PeerSurroundings): Promise<RunningRole
     () => auditor.search(),
     (error) => auditor.complain(error),
   )
+  const tellDrain = () => reportDrain(place.disk, 'auditor', () => auditor.remainders())
+  const draining = repeat(
+    place.clock,
+    () => drainEveryMs,
+    stopping.signal,
+    tellDrain,
+    (error) => auditor.complain(error),
+  )
   return {
     async stop() {
       stopping.abort()
-      await Promise.all([stopServing(), searching, scrubbing, auditor.stopped()])
+      await Promise.all([stopServing(), searching, scrubbing, draining, auditor.stopped()])
       books.database.close()
     },
   }

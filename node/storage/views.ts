@@ -3,6 +3,7 @@ import type { PeerId, VaultId } from '../../crypto/ids.ts'
 import { type Route, route } from '../../network/rpc.ts'
 import type { PeerSurroundings } from '../../network/surroundings.ts'
 import type { Caller } from '../../network/transport.ts'
+import { isKeyServer } from '../../network/transport.ts'
 import { coalesce } from '../../platform/turns.ts'
 import { maxViewAgeMs } from '../../protocol/limits.ts'
 import type { Segment } from '../../protocol/log/entry.ts'
@@ -139,7 +140,7 @@ export class Views {
     const stateFor = (vault: VaultId, caller: Caller) => {
       const state = ledger.state(vault)
       if (!state) throw new NotFoundError('it does not follow this vault')
-      if (standingOf(state, caller) || (caller.kind === 'peer' && caller.roles.includes('keyserver'))) return state
+      if (standingOf(state, caller) || isKeyServer(caller)) return state
       throw new DeniedError(refusalFor(state, caller))
     }
     return [

@@ -1,17 +1,16 @@
-import { toHex } from '../../crypto/bytes.ts'
 import { InvalidError, present } from '../../crypto/errors.ts'
 import type { VaultId } from '../../crypto/ids.ts'
 import { newestFormat } from '../../crypto/record.ts'
 import { type Role, roles } from '../../network/transport.ts'
 import { wakeAuditor } from '../../protocol/audit/protocol.ts'
 import { maxK, maxKeyServers, maxN } from '../../protocol/limits.ts'
-import { type Action, type Committee, entryRecord, type Settings, vaultIdOf } from '../../protocol/log/entry.ts'
+import { type Action, type Committee, type Settings, vaultIdOf } from '../../protocol/log/entry.ts'
 import { flawIn } from '../../protocol/log/vault-rules.ts'
 import { writeQuorum } from '../../protocol/placement.ts'
 import type { Session } from '../device/session.ts'
 import type { OpenVault } from '../open-vault.ts'
 import { sealChanges } from '../parts/catalog/changes.ts'
-import { dealToKeyServers } from '../parts/keys/deal.ts'
+import { dealToKeyServers, firstEntry } from '../parts/keys/deal.ts'
 import { firstDelegation } from './audit/delegate.ts'
 import { checkKeep } from './upkeep/retention.ts'
 import { type HealOptions, orderOf } from './upkeep/standing-order.ts'
@@ -88,26 +87,14 @@ async function formatActions(session: Session, options: VaultOptions, wanted: Re
 
 /** The first entry deals the key. The second opens an epoch and names the vault, and only then does it show. */
 export async function createVault(session: Session, name: string, options: VaultOptions, open: (id: VaultId) => Parts) {
-  const { identity, random, clock, transport, certificate } = session
+  const { random } = session
   const { settings, keepMs, t, m } = settle(options)
   await session.roster.candidates('', settings.n, Math.max(t, writeQuorum(settings)))
   const actions = await formatActions(session, options, { storage: settings.n, keyserver: m, auditor: 1 })
   const format = actions.length > 0 ? newestFormat : 1
   const target = (committee: Committee) => {
-    const signed = entryRecord.sign(
-      identity,
-      {
-        seq: 0,
-        previous: random(32),
-        timeMs: Math.floor(clock.now()),
-        author: transport.self,
-        certificate,
-        proposer: toHex(random(8)),
-        actions: [{ type: 'create', settings, keepMs, committee }, ...actions],
-      },
-      format,
-    )
-    return { vault: vaultIdOf({ signed }), servers: committee.servers, seq: 0, first: { signed } }
+    const first = firstEntry(session, [{ type: 'create', settings, keepMs, committee }, ...actions])
+    return { vault: vaultIdOf(first), servers: committee.servers, seq: 0, first }
   }
   const dealt = await dealToKeyServers(session, { count: m, threshold: t, prefer: [], avoid: [], format, target })
   session.ledger.append(dealt.vault, [{ entry: present(dealt.first) }])

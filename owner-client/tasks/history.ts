@@ -3,7 +3,7 @@ import { DamagedError, kindOf, messageOf, present, StrewError } from '../../cryp
 import { type PeerId, publicKeyOfPeer, type SegmentId, type UserId } from '../../crypto/ids.ts'
 import { call } from '../../network/rpc.ts'
 import { formatDuration } from '../../platform/quantities.ts'
-import { describeHeal } from '../../protocol/heal/describe.ts'
+import { describeHealed } from '../../protocol/heal/describe.ts'
 import { accessRecord, keyMethods, maxAccessPage } from '../../protocol/keys/protocol.ts'
 import type { Decided } from '../../protocol/log/ballots.ts'
 import type { Action } from '../../protocol/log/entry.ts'
@@ -11,7 +11,7 @@ import { ForkError } from '../../protocol/log/forks.ts'
 import { Ledger } from '../../protocol/log/ledger.ts'
 import { logMethods, maxPageBytes, maxPageEntries } from '../../protocol/log/protocol.ts'
 import type { Outcome } from '../../protocol/log/rules.ts'
-import { isUndone, latestEpochNumber } from '../../protocol/log/state.ts'
+import { isUndone, latestEpochNumber, type VaultState } from '../../protocol/log/state.ts'
 import { type Failure, gather, nameOf, shortfall } from '../../protocol/quorum.ts'
 import type { OpenVault } from '../open-vault.ts'
 import { type Changes, openChanges } from '../parts/catalog/changes.ts'
@@ -51,10 +51,11 @@ export interface History {
   accesses: Access[]
 }
 
-function inWords(vault: Parts, action: Action): string {
+function inWords(vault: Parts, action: Action, { head, healing }: VaultState): string {
   const names = (peers: readonly PeerId[]) => peers.map((peer) => nameOf(vault.session.directory, peer)).join(' ')
   if ('segments' in action)
     return `${action.type} ${action.segments.length} segment${action.segments.length === 1 ? '' : 's'}`
+  const healed = healing?.changes.find(({ seq }) => seq === head.seq)
   // biome-ignore format: a table
   switch (action.type) {
     case 'create': return `create on ${names(action.committee.servers)}`
@@ -70,7 +71,7 @@ function inWords(vault: Parts, action: Action): string {
     case 'upgrade': return `use format ${action.format}`
     case 'order': return action.order.heal === 'listed' ? `heal with ${names(action.order.successors)}` : `heal ${action.order.heal}`
     case 'code': return `use the code ${action.k}/${action.n}`
-    case 'heal': return describeHeal(vault.session.directory, action)
+    case 'heal': return healed ? describeHealed(vault.session.directory, healed) : 'end the unfinished changes of shares'
     default: return action.type
   }
 }
@@ -80,7 +81,7 @@ async function describe(
   { body, state, user }: Outcome,
   { entry, decision }: Decided,
 ): Promise<HistoryEntry> {
-  const actions = body.actions.map((action) => inWords(vault, action))
+  const actions = body.actions.map((action) => inWords(vault, action, state))
   const key = entry.secret && (await vault.keyring.find(latestEpochNumber(state)))
   let changes: Changes = {}
   try {

@@ -46,11 +46,12 @@ async function standIn(place: Place, state: VaultState, server: PeerId, signal?:
   }
 }
 
-/** Has each of a vault's key servers prove that it holds its share. */
+/** Has each of a vault's key servers, or of `some`, prove that it holds its share. */
 export async function examineShares(
   place: Place,
   state: VaultState,
   signal?: AbortSignal,
+  some: readonly PeerId[] = state.committee.servers,
 ): Promise<Map<PeerId, ShareVerdict>> {
   const { committee } = state
   const request = { vault: state.id, seq: state.head.seq, committee, nonce: place.random(32) }
@@ -66,8 +67,13 @@ export async function examineShares(
       return { status: await standIn(place, state, server, signal), full: false }
     }
   }
-  const asking = committee.servers.map(async (server, i): Promise<[PeerId, ShareVerdict]> => {
-    return [server, await judge(server, i + 1).catch((error: unknown) => ({ status: 'silent', error }) as const)]
+  const asking = some.map(async (server): Promise<[PeerId, ShareVerdict]> => {
+    return [
+      server,
+      await judge(server, committee.servers.indexOf(server) + 1).catch(
+        (error: unknown) => ({ status: 'silent', error }) as const,
+      ),
+    ]
   })
   // The curve loads while the key servers work.
   const { wrongShareProofs } = await import('../../crypto/threshold/share-proof.ts')

@@ -1,31 +1,26 @@
 import type { PeerId } from '../../crypto/ids.ts'
 import type { Directory } from '../../network/directory.ts'
-import type { ActionOf } from '../log/entry.ts'
-import type { Departure, Plan } from '../log/plan.ts'
+import type { Departure, Healed } from '../log/plan.ts'
 import { nameOf } from '../quorum.ts'
 
 const departureWords: Record<Departure, string> = {
   absent: 'was absent for longer than repair.grace',
   revoked: 'was revoked',
-  draining: 'is being drained',
+  draining: 'was being drained',
   shareless: 'could not keep a share',
   cheated: 'dealt wrongly',
 }
 
-const causeWords = { missing: 'for a key server that lacked its own', schedule: 'on schedule' }
-
-export function describeChange(directory: Directory, change: Plan['change']): string {
-  const name = (peer: PeerId) => nameOf(directory, peer)
-  if (change.kind === 'auditor') return `appoint the auditor ${name(change.peer)}`
-  const { cause, servers, leaving, cheats } = change
-  const given = leaving.map(({ peer, why }) => `${name(peer)}, which ${departureWords[why]}`).join(', and ')
-  const what = cause === 'seats' ? `replace ${given}: new shares` : `new shares ${causeWords[cause]},`
-  const named = cheats.map((peer) => `; ${name(peer)} ${departureWords.cheated}`).join('')
-  return `${what} on ${servers.map(name).join(' ')}${named}`
-}
-
-export function describeHeal(directory: Directory, { plan: { change }, shares }: ActionOf<'heal'>): string {
-  return change.kind === 'shares' && !shares
-    ? 'give up the unfinished changes of shares'
-    : describeChange(directory, change)
+export function describeHealed(directory: Directory, { cause, left, joined, cheats }: Healed): string {
+  const name = (peer: PeerId | undefined) => (peer ? nameOf(directory, peer) : '')
+  const seats = left.map(
+    ({ peer, why }, i) => `${name(joined[i])} replaces ${name(peer)}, which ${departureWords[why]}`,
+  )
+  const words = {
+    auditor: [`${name(joined[0])} becomes the auditor`],
+    seats: [...seats, 'all shares are new'],
+    missing: ['a key server lacked its share', 'all shares are new'],
+    schedule: ['all shares are new, on schedule'],
+  }
+  return [...words[cause], ...cheats.map((peer) => `${name(peer)} ${departureWords.cheated}`)].join('; ')
 }

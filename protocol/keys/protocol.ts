@@ -21,7 +21,7 @@ import {
 } from '../../crypto/threshold/formats.ts'
 import { method } from '../../network/rpc.ts'
 import { maxKeyServers, maxN } from '../limits.ts'
-import { capsuleSchema, codewordReceiptSchema, committeeSchema, entrySchema } from '../log/entry.ts'
+import { capsuleSchema, codewordReceiptSchema, committeeSchema, entrySchema, seatedSchema } from '../log/entry.ts'
 import { addressedSchema } from '../log/protocol.ts'
 import { blameSchema } from '../quorum.ts'
 
@@ -94,17 +94,18 @@ export const keyMethods = {
       seq: count,
       epoch: count,
       publicKey: bytesOf(g2Bytes),
+      generation: digest.optional(),
       proof: signatureSchema,
       /** For a capsule on another branch of a fork, which the server's log does not name. */
       capsuleId: digest.optional(),
     }),
     z.object({ share: bytesOf(g1Bytes) }),
   ),
-  /** For a member or the auditor: a proof that the server knows its share under `committee`, which entry `seq` has. */
+  /** For a member, the auditor or a key server: a proof that the server knows its share under `committee`, which entry `seq` has. */
   prove: method(
     'keys',
     'prove',
-    z.object({ vault: vaultIdSchema, seq: count, committee: committeeSchema, nonce: digest }),
+    z.object({ vault: vaultIdSchema, seq: count, committee: seatedSchema, nonce: digest }),
     // `full`: its disk is, so it votes for no new data.
     z.discriminatedUnion('status', [
       z.object({ status: z.literal('proved'), proof: bytesOf(2 * scalarBytes), full: z.boolean() }),

@@ -128,7 +128,7 @@ const actionSchema = z.discriminatedUnion('type', [
   action('upgrade', { format: z.literal(newestFormat), wantsAuditor: z.boolean() }),
   action('order', { order: orderSchema }),
   action('code', settingsSchema.pick({ k: true, n: true }).shape),
-  action('escrow', {}),
+  action('escrow', { serial: count }),
   action('heal', {
     plan: planSchema,
     consents: endorsementsSchema,

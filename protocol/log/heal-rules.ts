@@ -7,6 +7,7 @@ import {
   consent,
   type Endorsement,
   generationOf,
+  type Healed,
   type NewShares,
   type Order,
   type Plan,
@@ -18,13 +19,16 @@ import { type Healing, majorityOf, type VaultState } from './state.ts'
 // The rules by which key servers look after a vault with no owner. A voter's own checks do not bind the log, since one
 // lying server can pass any entry off as half decided. So each change carries a majority's signed consent.
 
+/** Every host stores the vault's state again at each entry, so it holds only a few. */
+const maxChangesKept = 10
+
 export function upgrade(draft: Draft, { format, wantsAuditor }: ActionOf<'upgrade'>): void {
   allow(draft, 'upgrade the vault', 'owner')
   const { state, hash: basis, timeMs } = draft
   ensure(state.format < format, 'a vault is upgraded once')
   state.format = format
   const order: Order = { heal: 'any', successors: [] }
-  state.healing = { order, basis, renewedMs: timeMs, seatedMs: 0, without: [], cheats: [], wantsAuditor }
+  state.healing = { order, basis, renewedMs: timeMs, seatedMs: 0, without: [], cheats: [], changes: [], wantsAuditor }
 }
 
 function healingOf({ healing }: VaultState): Healing {
@@ -97,6 +101,14 @@ export function committeeIn(vault: VaultId, action: Action): Seated | undefined 
   return { servers: plan.change.servers, commitments, generation: generationOf(vault, plan, commitments) }
 }
 
+function note(draft: Draft, healed: Omit<Healed, 'seq'>): void {
+  const { changes } = healingOf(draft.state)
+  const last = changes.at(-1)
+  const isRoutine = healed.cause === 'schedule' && last?.cause === 'schedule' && last.cheats.length === 0
+  const earlier = isRoutine ? changes.slice(0, -1) : changes
+  rebase(draft, { changes: [...earlier, { ...healed, seq: draft.seq }].slice(-maxChangesKept) })
+}
+
 /** A plan for new shares that comes without them only ends all plans, so that what they left behind can be erased. */
 export function heal(draft: Draft, action: ActionOf<'heal'>): void {
   const { state, seq, author } = draft
@@ -117,6 +129,7 @@ export function heal(draft: Draft, action: ActionOf<'heal'>): void {
       sender: publicKey,
       generation: Number.MAX_SAFE_INTEGER,
     }
+    note(draft, { timeMs, cause: 'auditor', left: [], joined: [peer], cheats: [] })
     return
   }
   const committee = committeeIn(state.id, action)
@@ -138,6 +151,8 @@ export function heal(draft: Draft, action: ActionOf<'heal'>): void {
     without,
     cheats: committee.servers.filter((server) => cheats.includes(server) || change.cheats.includes(server)),
   })
+  const joined = committee.servers.filter((server) => !before.servers.includes(server))
+  note(draft, { timeMs, cause: change.cause, left: change.leaving, joined, cheats: change.cheats })
   state.committee = committee
   state.handovers = [...state.handovers, seq]
 }

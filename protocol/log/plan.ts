@@ -22,12 +22,14 @@ export type Departure = (typeof departures)[number]
 
 const servers = z.array(peerIdSchema).max(maxKeyServers)
 
+const leavingSchema = z.array(z.object({ peer: peerIdSchema, why: z.enum(departures) })).max(maxKeyServers)
+
 const newSharesSchema = z.strictObject({
   kind: z.literal('shares'),
   /** `seats`: some are given up. `missing`: a server lacks its share. `schedule`: the shares are old. */
   cause: z.enum(['seats', 'missing', 'schedule']),
   servers,
-  leaving: z.array(z.object({ peer: peerIdSchema, why: z.enum(departures) })).max(maxKeyServers),
+  leaving: leavingSchema,
   /** How many of `servers` must sign for their new share. */
   holders: count,
   /** Key servers that have signed a wrong dealing. */
@@ -46,6 +48,17 @@ export const planSchema = z.strictObject({
   change: z.discriminatedUnion('kind', [newSharesSchema, newAuditorSchema]),
 })
 export type Plan = z.infer<typeof planSchema>
+
+/** A change that was made, in short. Each of `joined` took the place of that one of `left`. */
+export const healedSchema = z.object({
+  seq: count,
+  timeMs: count,
+  cause: z.enum([...newSharesSchema.shape.cause.options, 'auditor']),
+  left: leavingSchema,
+  joined: servers,
+  cheats: servers,
+})
+export type Healed = z.infer<typeof healedSchema>
 
 export const planHash = (vault: VaultId, plan: Plan) => hash('heal plan', vault, encodeRecord(plan))
 

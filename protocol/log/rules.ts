@@ -59,7 +59,7 @@ const allowedAtFirst: Action['type'][] = ['upgrade', 'order', 'escrow']
 function act(draft: Draft, action: Action): void {
   const { removal } = draft.state
   ensure(!removal || (!removal.purged && allowedWhileRemoved.includes(action.type)), 'the vault was removed')
-  ensure(!draft.state.isEscrow || action.type === 'heal', "an escrow's log only heals")
+  ensure(!draft.state.escrow || action.type === 'heal', "an escrow's log only heals")
   // biome-ignore format: a table
   switch (action.type) {
     case 'create': ensure(false, 'only the first entry creates the vault'); break
@@ -87,7 +87,7 @@ function act(draft: Draft, action: Action): void {
     case 'upgrade': healing.upgrade(draft, action); break
     case 'order': healing.order(draft, action); break
     case 'code': vaults.code(draft, action); break
-    case 'escrow': vaults.escrow(draft); break
+    case 'escrow': vaults.escrow(draft, action); break
     case 'heal': healing.heal(draft, action); break
     default: action satisfies never
   }

@@ -23,7 +23,7 @@ import {
   segmentSchema,
   settingsSchema,
 } from './entry.ts'
-import { orderSchema } from './plan.ts'
+import { healedSchema, orderSchema } from './plan.ts'
 
 const healingSchema = z.object({
   order: orderSchema,
@@ -35,6 +35,8 @@ const healingSchema = z.object({
   /** The key servers that got no share in the last change, and those that have signed a wrong dealing. */
   without: z.array(peerIdSchema),
   cheats: z.array(peerIdSchema),
+  /** The latest, oldest first. Of renewals on schedule that follow each other, only the last. */
+  changes: z.array(healedSchema),
   /** False once the owner has dismissed the auditor. */
   wantsAuditor: z.boolean(),
 })
@@ -53,7 +55,7 @@ export const vaultStateSchema = z.object({
   /** Absent in format 1. */
   healing: healingSchema.optional(),
   /** Set for a log that holds no files, and only says which key servers have the shares of a passphrase escrow. */
-  isEscrow: z.boolean().optional(),
+  escrow: z.object({ serial: count }).optional(),
   members: z.array(z.object({ user: userIdSchema, role: z.enum(['reader', 'writer']) })),
   bars: z.array(z.object({ user: userIdSchema, generation: count })),
   /** The entry that last took rights from a writer or a device. Tokens made before it are no longer secret. */

@@ -167,9 +167,9 @@ export function code(draft: Draft, wanted: ActionOf<'code'>): void {
   state.epochOpen = false
 }
 
-export function escrow({ state, seq }: Draft): void {
+export function escrow({ state, seq }: Draft, { serial }: ActionOf<'escrow'>): void {
   ensure(seq === 0 && state.healing, 'a log is an escrow from its first entry, and of format 2')
-  state.isEscrow = true
+  state.escrow = { serial }
 }
 
 export function checkpoint(draft: Draft): void {

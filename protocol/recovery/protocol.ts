@@ -1,10 +1,11 @@
 import * as z from 'zod'
 import { hash } from '../../crypto/hash.ts'
-import { type PeerId, rootKeyOfUser, type UserId, userIdSchema } from '../../crypto/ids.ts'
+import { type PeerId, rootKeyOfUser, type UserId, userIdSchema, vaultIdSchema } from '../../crypto/ids.ts'
 import { bytesOf, count } from '../../crypto/record.ts'
 import { type SigningKey, signatureSchema, verifies } from '../../crypto/signature.ts'
 import { g1Bytes, g2Bytes, scalarBytes } from '../../crypto/threshold/formats.ts'
 import { method } from '../../network/rpc.ts'
+import { entrySchema, seatedSchema } from '../log/entry.ts'
 import { accountRecordSchema, nameSchema, smallSignedSchema } from './records.ts'
 
 export const maxChangesPage = 100
@@ -51,7 +52,12 @@ export const accountMethods = {
 
 export const escrowMethods = {
   /** Gives a server its share, and reserves the name there for a while. */
-  deal: method('recovery', 'deal', z.object({ deal: smallSignedSchema, share: bytesOf(scalarBytes) }), z.object({})),
+  deal: method(
+    'recovery',
+    'deal',
+    z.object({ deal: smallSignedSchema, share: bytesOf(scalarBytes), first: entrySchema.optional() }),
+    z.object({}),
+  ),
   /** The cards of the users who hold or held a name, the server's first choice first. */
   find: method(
     'recovery',
@@ -59,10 +65,22 @@ export const escrowMethods = {
     z.object({ name: nameSchema }),
     z.object({ cards: z.array(smallSignedSchema).max(maxNamesakes) }),
   ),
+  /** Who has an escrow's shares, by this server's copy of its log. */
+  seats: method(
+    'recovery',
+    'seats',
+    z.object({ user: userIdSchema, log: vaultIdSchema }),
+    z.object({ seated: z.object({ seq: count, committee: seatedSchema }).optional() }),
+  ),
   guess: method(
     'recovery',
     'guess',
-    z.object({ user: userIdSchema, key: bytesOf(g2Bytes), blinded: bytesOf(g1Bytes) }),
+    z.object({
+      user: userIdSchema,
+      key: bytesOf(g2Bytes),
+      blinded: bytesOf(g1Bytes),
+      committee: seatedSchema.optional(),
+    }),
     z.discriminatedUnion('status', [
       z.object({ status: z.literal('evaluated'), evaluation: bytesOf(g1Bytes) }),
       z.object({ status: z.literal('wait'), waitMs: count }),

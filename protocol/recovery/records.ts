@@ -1,7 +1,7 @@
 import { compare } from 'uint8arrays/compare'
 import * as z from 'zod'
 import { InvalidError, present } from '../../crypto/errors.ts'
-import { rootKeyOfUser, type UserId, userIdSchema } from '../../crypto/ids.ts'
+import { rootKeyOfUser, type UserId, userIdSchema, vaultIdSchema } from '../../crypto/ids.ts'
 import { bytesOf, bytesUpTo, count } from '../../crypto/record.ts'
 import { type Signed, SignedRecord, signatureSchema } from '../../crypto/signature.ts'
 import { barRecord, committeeSchema } from '../log/entry.ts'
@@ -35,7 +35,13 @@ export const keptAdmission = new SignedRecord(
   z.object({ user: userIdSchema, admission: smallSignedSchema }),
 )
 
-const dealSchema = committeeSchema.extend({ user: userIdSchema, name: nameSchema, serial: count })
+const dealSchema = committeeSchema.extend({
+  user: userIdSchema,
+  name: nameSchema,
+  serial: count,
+  /** From format 2 on: the log that says who has the shares, once the key servers have changed them. */
+  log: vaultIdSchema.optional(),
+})
 export type EscrowDeal = z.infer<typeof dealSchema>
 
 /** Goes with each share. It replaces no escrow, so a dealing that stops half way costs nothing. */

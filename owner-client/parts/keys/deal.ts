@@ -1,8 +1,10 @@
+import { toHex } from '../../../crypto/bytes.ts'
 import { present, UnavailableError } from '../../../crypto/errors.ts'
 import type { PeerId } from '../../../crypto/ids.ts'
 import { call } from '../../../network/rpc.ts'
 import { keyMethods } from '../../../protocol/keys/protocol.ts'
 import type { Committee, Entry } from '../../../protocol/log/entry.ts'
+import { type Action, entryRecord } from '../../../protocol/log/entry.ts'
 import type { Addressed } from '../../../protocol/log/protocol.ts'
 import { rankPeers } from '../../../protocol/placement.ts'
 import { type Failure, gather, shortfall } from '../../../protocol/quorum.ts'
@@ -22,6 +24,13 @@ export interface Dealing {
   format: number
   /** Where the shares belong. A new vault's ID depends on its committee. */
   target(committee: Committee): Addressed & { first?: Entry }
+}
+
+/** The entry that starts a log. Its hash is the log's ID. */
+export function firstEntry({ identity, random, clock, transport, certificate }: Session, actions: Action[]): Entry {
+  const place = { seq: 0, previous: random(32), timeMs: Math.floor(clock.now()), proposer: toHex(random(8)) }
+  const format = actions.find((action) => action.type === 'upgrade')?.format ?? 1
+  return { signed: entryRecord.sign(identity, { ...place, author: transport.self, certificate, actions }, format) }
 }
 
 /** Deals a fresh threshold key to key servers, and forgets it. Every server must take its share, or others are tried. */

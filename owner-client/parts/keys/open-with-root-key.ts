@@ -5,7 +5,7 @@ import { openCapsule } from '../../../crypto/threshold/capsule.ts'
 import { call, type Line } from '../../../network/rpc.ts'
 import { fetchCodewords } from '../../../protocol/keys/codewords.ts'
 import { keyMethods } from '../../../protocol/keys/protocol.ts'
-import type { Capsule, Committee } from '../../../protocol/log/entry.ts'
+import type { Capsule, Seated } from '../../../protocol/log/entry.ts'
 import type { VaultState } from '../../../protocol/log/state.ts'
 import { gather, shortfall } from '../../../protocol/quorum.ts'
 import { proveRootKey } from '../../../protocol/recovery/protocol.ts'
@@ -13,7 +13,7 @@ import { proveRootKey } from '../../../protocol/recovery/protocol.ts'
 export interface SoughtCapsule {
   capsule: Capsule
   /** The key servers that it was made for. */
-  committee: Committee
+  committee: Seated
   holders: readonly PeerId[]
   /** The entry that logged it. Without one, it is of a branch that the key servers' logs may lack. */
   seq?: number
@@ -27,11 +27,12 @@ export async function openWithRootKey(
   { capsule, committee, holders, seq }: SoughtCapsule,
   signal?: AbortSignal,
 ): Promise<Uint8Array | undefined> {
-  const { servers, commitments } = committee
+  const { servers, commitments, generation } = committee
   const request = {
     vault: state.id,
     epoch: capsule.epoch,
     publicKey: present(commitments[0]),
+    generation,
     ...(seq === undefined ? { seq: 0, capsuleId: capsule.id } : { seq }),
   }
   const [asked, held] = await Promise.all([

@@ -9,6 +9,7 @@ import {
 import { majorityOf, type VaultState } from '../../../protocol/log/state.ts'
 import { nameOf } from '../../../protocol/quorum.ts'
 import type { OpenVault } from '../../open-vault.ts'
+import type { HealingStatus } from './healing-status.ts'
 import type { Health } from './health.ts'
 import type { LogHealth } from './log-health.ts'
 
@@ -40,17 +41,23 @@ function describe(verdict: ShareVerdict, gaveWrong: boolean): Pick<KeyServerStat
   return { share, full: verdict.full, reason }
 }
 
-function warningsOf(server: KeyServerStatus, spare: number, vault: string): string[] {
+function warningsOf(server: KeyServerStatus, spare: number, vault: string, { heal, spares }: HealingStatus): string[] {
   const { peer, name, reachable, share, full, reason } = server
   const margin = spare < 0 ? 'too few are left to open the vault.' : `the vault survives the loss of ${spare} more.`
   const reshare = `strew vault reshare ${vault}`
   if (isShareFlaw(share)) {
-    const remedy = spare < 0 ? 'Restore its folder from a backup, and then run' : 'To deal it a new one'
+    const mended = heal === 'off' ? 'To deal it a new one' : 'The other key servers give it a new one. To do that now'
+    const remedy = spare < 0 ? 'Restore its folder from a backup, and then run' : mended
     return [`The key server ${name} ${flawWords[share]}, and ${margin} ${remedy}: ${reshare}`]
   }
   const replace = `${reshare} --replace ${peer}`
   if (!reachable) {
-    const remedy = spare < 0 ? 'Bring it back.' : `Repair cannot replace it. If it is gone for good: ${replace}`
+    const healing =
+      spares.length > 0
+        ? 'It is replaced after repair.grace.'
+        : 'It stays while no key server is ready to take its seat.'
+    const fate = heal === 'off' ? 'Repair cannot replace it.' : healing
+    const remedy = spare < 0 ? 'Bring it back.' : `${fate} If it is gone for good: ${replace}`
     return [`The key server ${name} does not answer, and ${margin} ${remedy}`]
   }
   return [
@@ -66,6 +73,7 @@ export function keyHealth(
   verdicts: ReadonlyMap<PeerId, ShareVerdict>,
   gaveWrongShare: readonly PeerId[],
   log: LogHealth,
+  healing: HealingStatus,
 ) {
   const servers = [...verdicts].map(([peer, verdict]): KeyServerStatus => {
     const name = nameOf(session.directory, peer)
@@ -85,6 +93,6 @@ export function keyHealth(
   const inOrder = servers.toSorted((a, b) => a.name.localeCompare(b.name, 'en', { numeric: true }))
   return {
     ...{ health, servers, spareForReading, spareVotes },
-    warnings: inOrder.flatMap((server) => warningsOf(server, spareForReading, naming.argument)),
+    warnings: inOrder.flatMap((server) => warningsOf(server, spareForReading, naming.argument, healing)),
   }
 }

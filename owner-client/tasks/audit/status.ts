@@ -1,4 +1,5 @@
 import type { PeerId, VaultId } from '../../../crypto/ids.ts'
+import { newestFormat } from '../../../crypto/record.ts'
 import { softwareTpmNotice } from '../../../network/membership/software-tpms.ts'
 import { alive, call } from '../../../network/rpc.ts'
 import { auditorMethods, type RepairRecord } from '../../../protocol/audit/protocol.ts'
@@ -8,25 +9,25 @@ import { holds } from '../../../protocol/audit/verifier.ts'
 import { addressOf } from '../../../protocol/log/protocol.ts'
 import type { VaultState } from '../../../protocol/log/state.ts'
 import { writeQuorum } from '../../../protocol/placement.ts'
-import { gather, nameOf } from '../../../protocol/quorum.ts'
+import { nameOf } from '../../../protocol/quorum.ts'
 import { withOwnRecords } from '../../device/audit-books.ts'
 import type { OpenVault } from '../../open-vault.ts'
 import { type Part, partOf, syncForUpkeep } from './audit.ts'
 import { certificateOutlook } from './certificates.ts'
 import { dataHealth, type HolderStatus, type Redundancy } from './data-health.ts'
+import { type HealingStatus, healingStatus } from './healing-status.ts'
 import { counted, type Health, worstOf } from './health.ts'
 import { type KeyServerStatus, keyHealth } from './key-health.ts'
 import { knownFlaws } from './known-flaws.ts'
 import { isLogFailure, type LogStatus, logHealth } from './log-health.ts'
+import { answering } from './spares.ts'
 
-export type { Health, HolderStatus, KeyServerStatus }
+export type { HealingStatus, Health, HolderStatus, KeyServerStatus }
 
 type Parts = Pick<
   OpenVault,
   'id' | 'session' | 'log' | 'catalog' | 'naming' | 'warn' | 'rights' | 'replica' | 'lookout'
 >
-
-const spareTimeoutMs = 3000
 
 /** Whether reading, or writing, works just now, and how many more losses it survives in the worst case. */
 export interface Ability {
@@ -38,6 +39,7 @@ export interface Ability {
 export interface VaultStatus {
   id: VaultId
   name: string
+  format: number
   /** The worst of `checks`. `unreadable`: some segment, key or the log has too few sound holders within reach just now. */
   health: Health
   checks: Record<'pieces' | 'codewords' | 'shares' | 'log' | 'certificates', Health>
@@ -52,6 +54,7 @@ export interface VaultStatus {
     survives: number
     servers: KeyServerStatus[]
   }
+  healing: HealingStatus
   log: LogStatus
   /** When the first of its peers' certificates runs out. `warning` is among `warnings` too. */
   certificates: { expiresAtMs: number | null; warning: string | null }
@@ -71,11 +74,15 @@ export interface StatusOptions {
 }
 
 /** Up to n storage peers that hold nothing of the vault, and answer that they could. */
-async function spares({ session }: Parts, { settings }: VaultState, holders: Set<PeerId>, signal?: AbortSignal) {
+async function spares(
+  { session }: Parts,
+  { settings, format }: VaultState,
+  holders: Set<PeerId>,
+  signal?: AbortSignal,
+) {
   const ready = await session.directory.ready('storage', 1, signal).catch(() => [])
-  const others = ready.flatMap(({ id }) => (holders.has(id) ? [] : id)).slice(0, settings.n)
-  const ask = (peer: PeerId) => call(session, peer, alive, {}, { signal, timeoutMs: spareTimeoutMs })
-  return (await gather(others, ask)).replies.length
+  const others = ready.filter((peer) => peer.format >= format && !holders.has(peer.id)).slice(0, settings.n)
+  return (await answering(session, others, signal)).length
 }
 
 async function askAuditor({ session }: Parts, state: VaultState, signal?: AbortSignal) {
@@ -123,6 +130,15 @@ function writeWarning({ reading, writing }: Omit<VaultStatus, 'warnings'>, ready
   return ready === needed && reading.survivesPeers > 0 && `${peers}, so one loss stops writes. ${remedy}`
 }
 
+function auditorWarning(vault: string, { healing }: VaultState, auditor: VaultStatus['auditor']) {
+  const choose = `strew audit delegate ${vault}`
+  const byItself = healing?.wantsAuditor
+  if (!auditor)
+    return `No auditor repairs this vault while you are away. ${byItself ? 'It gets one as soon as the network has one.' : `To choose one: ${choose}`}`
+  const next = byItself ? 'Any other takes over after repair.grace. To choose one now' : 'If it is gone for good'
+  return !auditor.reachable && `The auditor ${auditor.name} does not answer. ${next}: ${choose}`
+}
+
 /** A vault's health from what its peers show just now, and from past audits and reads. It spends no token and reads no piece. */
 export async function vaultStatus(
   vault: Parts,
@@ -139,13 +155,14 @@ export async function vaultStatus(
   const { state } = vault.log
   const placements = [...session.ledger.placements(vault.id)]
   const holders = holdersOf(state, placements)
-  const [roll, verdicts, log, { auditor, history }, spareCount, { outlook }] = await Promise.all([
+  const [roll, verdicts, log, { auditor, history }, spareCount, { outlook }, healing] = await Promise.all([
     callRoll(session, state, holders, signal),
     examineShares(session, state, signal),
     logHealth(vault, state, failure, signal),
     askAuditor(vault, state, signal),
     spares(vault, state, holders, signal),
     lookout.recall(),
+    healingStatus(session, state, signal),
   ])
   const known = withOwnRecords(session, vault.id, (records) => {
     const known = knownFlaws({ auditor: history, device: records.history() }, roll, session.clock.now())
@@ -154,7 +171,7 @@ export async function vaultStatus(
   })
   const findings = known.findings.filter(({ subject, peer }) => holds(vault.log, subject, peer))
   const data = dataHealth(session, { state, placements, roll, findings }, known.audits)
-  const keys = keyHealth(vault, state, verdicts, outlook.gaveWrongShare, log)
+  const keys = keyHealth(vault, state, verdicts, outlook.gaveWrongShare, log, healing)
   const certificates = certificateOutlook(session, [...holders, ...verdicts.keys(), ...(auditor ? [auditor.peer] : [])])
   const checks: VaultStatus['checks'] = {
     pieces: data.pieces,
@@ -168,7 +185,7 @@ export async function vaultStatus(
   const ready = spareCount + data.peers.filter((holder) => holder.state === 'ready').length
   const needed = Math.max(writeQuorum(state.settings), state.epochOpen ? 0 : threshold)
   const status = {
-    ...{ id: vault.id, name: naming.name, health, checks },
+    ...{ id: vault.id, name: naming.name, format: state.format, health, checks, healing },
     reading: abilityOf(health !== 'unreadable', data.redundancy.survivesPeers, keys.spareForReading),
     writing: abilityOf(
       log.health !== 'unreadable' && !state.removal,
@@ -208,10 +225,9 @@ export async function vaultStatus(
     writeWarning(status, ready, needed),
     ...keys.warnings,
     certificates.warning,
-    !auditor &&
-      `No auditor repairs this vault while you are away. To choose one: strew audit delegate ${naming.argument}`,
-    auditor?.reachable === false &&
-      `The auditor ${auditor.name} does not answer. If it is gone for good: strew audit delegate ${naming.argument}`,
+    auditorWarning(naming.argument, state, auditor),
+    state.format < newestFormat &&
+      `This vault is of format ${state.format}, so nothing replaces a key server that it loses. Once its peers and members run this release, its owner runs: strew vault upgrade ${naming.argument}`,
     softwareTpms && softwareTpmNotice,
   ]
   return { ...status, warnings: warnings.filter((warning) => typeof warning === 'string') }

@@ -1,3 +1,4 @@
+import { equalBytes } from '../../../crypto/bytes.ts'
 import { InvalidError, kindOf, present } from '../../../crypto/errors.ts'
 import type { PeerId, SegmentId, UserId, VaultId } from '../../../crypto/ids.ts'
 import type { SigningKey } from '../../../crypto/signature.ts'
@@ -155,7 +156,10 @@ function openEpochAnywhere(
   { committee }: VaultState,
   { capsule, holders }: Epoch,
 ) {
-  const sought = { capsule, committee, holders: [...new Set([...holders, ...peers])] }
+  // Where the branches have the same key, the chosen one's shares are those that stay.
+  const chosen = vault.log.state.committee
+  const isSameKey = equalBytes(present(chosen.commitments[0]), present(committee.commitments[0]))
+  const sought = { capsule, committee: isSameKey ? chosen : committee, holders: [...new Set([...holders, ...peers])] }
   return openWithRootKey(vault.session, rootKey, vault.log.state, sought, signal)
 }
 

@@ -1,12 +1,14 @@
 import { equalBytes } from '../../../crypto/bytes.ts'
-import { messageOf } from '../../../crypto/errors.ts'
+import { messageOf, present } from '../../../crypto/errors.ts'
 import type { PeerId, UserId } from '../../../crypto/ids.ts'
+import { newestFormat } from '../../../crypto/record.ts'
 import { call } from '../../../network/rpc.ts'
 import { gather, nameOf } from '../../../protocol/quorum.ts'
 import { escrowMethods } from '../../../protocol/recovery/protocol.ts'
 import { escrowCard, escrowKeyOf } from '../../../protocol/recovery/records.ts'
 import { type Asker, nameLiars, newestOf, openRecordsOf } from './account.ts'
 import { canvass } from './canvass.ts'
+import { seatsOf } from './escrow-seats.ts'
 import type { EscrowInfo } from './set-escrow.ts'
 
 export interface EscrowStatus extends EscrowInfo {
@@ -14,7 +16,7 @@ export interface EscrowStatus extends EscrowInfo {
   lost: { peer: PeerId; reason: string }[]
   /** Guesses at the passphrase since the root key was last used, on the server that counts the most. */
   guesses: number
-  /** What to tell the user, as soon as one key server is lost. */
+  /** What to tell the user, as soon as one key server is lost or the escrow could heal. */
   warning: string | undefined
 }
 
@@ -28,12 +30,13 @@ export async function askAboutEscrow(session: Asker, user: UserId): Promise<Escr
   const { escrow } = newestOf(first.replies.flatMap(({ value }) => value.records))
   if (!escrow) return undefined
   const card = escrowCard.peek(escrow.signed)
+  const { servers } = present((await seatsOf(session, card))[0])
   const asked = [...first.replies, ...first.failures].map(({ peer }) => peer)
   const rest = await gather(
-    card.servers.filter((server) => !asked.includes(server)),
+    servers.filter((server) => !asked.includes(server)),
     ask,
   )
-  const isHolder = ({ peer }: { peer: PeerId }) => card.servers.includes(peer)
+  const isHolder = ({ peer }: { peer: PeerId }) => servers.includes(peer)
   const replies = [...first.replies, ...rest.replies].filter(isHolder)
   const lost = [
     ...[...first.failures, ...rest.failures]
@@ -44,13 +47,25 @@ export async function askAboutEscrow(session: Asker, user: UserId): Promise<Escr
       .map(({ peer }) => ({ peer, reason: 'it no longer has its share' })),
   ]
 
-  const { name, servers } = card
+  const { name } = card
+  const heals = card.log !== undefined
   const threshold = card.commitments.length
   const left = servers.length - lost.length
   const names = lost.map(({ peer }) => nameOf(session.directory, peer)).sort()
   const warning =
     `the escrow "${name}" has lost the key server${names.length > 1 ? 's' : ''} ${names.join(', ')}: it needs ` +
-    `${threshold} and has ${left}${left < threshold ? ', so it cannot be opened' : ''}. Move it with \`strew recovery set\`.`
+    `${threshold} and has ${left}${left < threshold ? ', so it cannot be opened' : ''}. ` +
+    `${heals && left >= threshold ? 'Unless the key servers mend that by themselves, move' : 'Move'} it with \`strew recovery set\`.`
+  const couldHeal = !heals && servers.every((server) => (session.directory.known(server)?.format ?? 1) >= newestFormat)
+  const advice = `the escrow "${name}" is of format 1, so nothing replaces a key server that it loses. Run \`strew recovery set\` again.`
   const guesses = Math.max(0, ...replies.map(({ value }) => value.guesses))
-  return { name, threshold, keyServers: servers, lost, guesses, warning: lost.length > 0 ? warning : undefined }
+  return {
+    name,
+    threshold,
+    keyServers: servers,
+    format: heals ? newestFormat : 1,
+    lost,
+    guesses,
+    warning: lost.length > 0 ? warning : couldHeal ? advice : undefined,
+  }
 }

@@ -8,6 +8,7 @@ import type { PartialPower } from '../../../crypto/threshold/sharing.ts'
 import { call } from '../../../network/rpc.ts'
 import { sleep } from '../../../platform/clock.ts'
 import { formatDuration } from '../../../platform/quantities.ts'
+import type { Seated } from '../../../protocol/log/entry.ts'
 import { type Failure, gather, shortfall } from '../../../protocol/quorum.ts'
 import { escrowMethods, maxNamesakes } from '../../../protocol/recovery/protocol.ts'
 import {
@@ -20,6 +21,7 @@ import {
 } from '../../../protocol/recovery/records.ts'
 import { type Asker, nameLiars } from './account.ts'
 import { canvass, verified } from './canvass.ts'
+import { seatsOf } from './escrow-seats.ts'
 
 /** A key server's pause up to this long is waited out. */
 const maxWaitMs = 10_000
@@ -54,14 +56,19 @@ async function findCards(asker: Asker, name: string): Promise<EscrowCard[]> {
 }
 
 /** One guess, put to all of an escrow's servers. Undefined means that the passphrase is wrong. */
-async function guess(asker: Guesser, card: EscrowCard, stretched: Uint8Array): Promise<Uint8Array | undefined> {
+async function guess(
+  asker: Guesser,
+  card: EscrowCard,
+  committee: Seated,
+  stretched: Uint8Array,
+): Promise<Uint8Array | undefined> {
   const attempt = new EscrowAttempt(stretched, asker.random)
-  const request = { user: card.user, key: escrowKeyOf(card), blinded: attempt.request }
+  const request = { user: card.user, key: escrowKeyOf(card), blinded: attempt.request, committee }
   const needed = card.commitments.length
-  const indexOf = (server: PeerId) => card.servers.indexOf(server) + 1
+  const indexOf = (server: PeerId) => committee.servers.indexOf(server) + 1
   const evaluations: PartialPower[] = []
   const failures: Failure[] = []
-  for (let servers = card.servers, waited = false; ; waited = true) {
+  for (let servers = committee.servers, waited = false; ; waited = true) {
     const asked = await gather(servers, (server) => call(asker, server, escrowMethods.guess, request))
     failures.push(...asked.failures)
     const waits = asked.replies
@@ -70,8 +77,8 @@ async function guess(asker: Guesser, card: EscrowCard, stretched: Uint8Array): P
     for (const { peer, value } of asked.replies) {
       if (value.status === 'evaluated') evaluations.push({ index: indexOf(peer), share: value.evaluation })
     }
-    const { secret, wrongShares, lacking } = attempt.open(card, evaluations)
-    const lies = card.servers
+    const { secret, wrongShares, lacking } = attempt.open(card, evaluations, committee.commitments)
+    const lies = committee.servers
       .filter((server) => wrongShares.includes(indexOf(server)))
       .map((peer) => ({ peer, error: new DamagedError('its answer does not match its share of the escrow') }))
     const reached = evaluations.length - lies.length
@@ -94,6 +101,20 @@ async function guess(asker: Guesser, card: EscrowCard, stretched: Uint8Array): P
   }
 }
 
+/** Goes on to the next list of servers only while too few of one answer. */
+async function guessAnywhere(asker: Guesser, card: EscrowCard, stretched: Uint8Array) {
+  const errors: unknown[] = []
+  for (const committee of await seatsOf(asker, card)) {
+    try {
+      return await guess(asker, card, committee, stretched)
+    } catch (error) {
+      if (!(error instanceof StrewError)) throw error
+      errors.push(error)
+    }
+  }
+  throw errors.find((error) => error instanceof DeniedError) ?? errors[0]
+}
+
 function unseal(card: EscrowCard, secret: Uint8Array): Opened {
   const { seed, admission } = decodeRecord(escrowedSchema, secret, 'the escrow')
   const rootKey = new SigningKey(seed)
@@ -111,7 +132,7 @@ export async function openEscrow(
   const errors: StrewError[] = []
   for (const card of await findCards(asker, name)) {
     try {
-      const secret = await guess(asker, card, stretched)
+      const secret = await guessAnywhere(asker, card, stretched)
       if (secret) return unseal(card, secret)
       errors.push(new DeniedError(`that is not the passphrase of "${name}". Each wrong guess slows the next.`))
     } catch (error) {

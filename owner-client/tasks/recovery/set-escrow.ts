@@ -1,10 +1,12 @@
 import { ConflictError, DeniedError, InvalidError, kindOf, present } from '../../../crypto/errors.ts'
 import { type PeerId, userIdOf } from '../../../crypto/ids.ts'
-import { encodeRecord } from '../../../crypto/record.ts'
+import { encodeRecord, newestFormat } from '../../../crypto/record.ts'
 import { makeEscrow, stretchPassphrase } from '../../../crypto/recovery/oprf.ts'
 import type { Signed, SigningKey } from '../../../crypto/signature.ts'
 import { call } from '../../../network/rpc.ts'
 import { maxKeyServers } from '../../../protocol/limits.ts'
+import { type Entry, type Settings, vaultIdOf } from '../../../protocol/log/entry.ts'
+import type { Order } from '../../../protocol/log/plan.ts'
 import { majorityOf } from '../../../protocol/log/state.ts'
 import { rankPeers } from '../../../protocol/placement.ts'
 import { describeFailures, type Failure, gather, shortfall } from '../../../protocol/quorum.ts'
@@ -19,6 +21,8 @@ import {
 } from '../../../protocol/recovery/records.ts'
 import { notReady } from '../../device/roster.ts'
 import type { Session } from '../../device/session.ts'
+import { firstEntry } from '../../parts/keys/deal.ts'
+import { type HealOptions, orderOf } from '../upkeep/standing-order.ts'
 import { deposit, fetchAccount, keepAdmission, nextRank } from './account.ts'
 import { maxCanvassed } from './canvass.ts'
 
@@ -26,7 +30,7 @@ const usualServers = 5
 /** Fewer are used only on request, since then one server's loss ends the escrow, or one server can guess offline. */
 const fewestServers = 3
 
-export interface EscrowTerms {
+export interface EscrowTerms extends HealOptions {
   name: string
   passphrase: string
   /** Any t of m key servers open it. By default 3 of 5, or a majority where only 3 or 4 answer. */
@@ -37,6 +41,8 @@ export interface EscrowInfo {
   name: string
   threshold: number
   keyServers: PeerId[]
+  /** From 2 on its key servers can replace each other, and an older release cannot follow them. */
+  format: number
 }
 
 interface Escrowed {
@@ -65,12 +71,36 @@ async function chooseServers(session: Session, name: string, m: number | undefin
   throw shortfall(session.directory, { wanted, needed, reached: servers.length, failures: all })
 }
 
-async function dealShares(session: Session, rootKey: SigningKey, deal: EscrowDeal, shares: readonly Uint8Array[]) {
+/** The first entry of the escrow's log, if all its servers speak a format that has one. */
+function logFor(session: Session, { servers, commitments, serial }: EscrowDeal, order: Order): Entry | undefined {
+  if (servers.some((server) => (session.directory.known(server)?.format ?? 1) < newestFormat)) return undefined
+  // It holds no data, so any code will do that has room for the threshold.
+  const n = commitments.length
+  const settings: Settings = { k: 1, n, coding: 'independent', fanout: n, ask: n, publicAudit: false }
+  return firstEntry(session, [
+    { type: 'create', settings, keepMs: 0, committee: { servers, commitments } },
+    { type: 'upgrade', format: newestFormat, wantsAuditor: false },
+    { type: 'order', order },
+    { type: 'escrow', serial },
+  ])
+}
+
+async function dealShares(
+  session: Session,
+  rootKey: SigningKey,
+  deal: EscrowDeal,
+  shares: readonly Uint8Array[],
+  first?: Entry,
+) {
   const signed = escrowDeal.sign(rootKey, deal)
   const give = (server: PeerId) =>
-    call(session, server, escrowMethods.deal, { deal: signed, share: present(shares[deal.servers.indexOf(server)]) })
-  const first = await gather(deal.servers.slice(0, 1), give)
-  return (first.failures.length > 0 ? first : await gather(deal.servers.slice(1), give)).failures
+    call(session, server, escrowMethods.deal, {
+      deal: signed,
+      share: present(shares[deal.servers.indexOf(server)]),
+      first,
+    })
+  const leading = await gather(deal.servers.slice(0, 1), give)
+  return (leading.failures.length > 0 ? leading : await gather(deal.servers.slice(1), give)).failures
 }
 
 /**
@@ -96,13 +126,16 @@ export async function escrowRootKey(session: Session, escrowed: Escrowed, terms:
   const serial = nextRank(session, account.escrow)
   const secret = encodeRecord({ seed: rootKey.exportSeed(), admission })
 
+  const order = await orderOf(session.directory, terms)
   const failures = account.silent
   for (;;) {
     const servers = await chooseServers(session, name, threshold?.m, failures)
     const t = threshold?.t ?? majorityOf(servers)
     const { escrow, shares } = makeEscrow(stretched, secret, t, servers.length, session.random)
-    const deal = { user, name, serial, servers, commitments: escrow.commitments }
-    const refusals = await dealShares(session, rootKey, deal, shares)
+    const dealt = { user, name, serial, servers, commitments: escrow.commitments }
+    const first = logFor(session, dealt, order)
+    const deal = { ...dealt, log: first && vaultIdOf(first) }
+    const refusals = await dealShares(session, rootKey, deal, shares, first)
     const conflict = refusals.find(({ error }) => error instanceof ConflictError)
     if (conflict) throw conflict.error
     failures.push(...refusals)
@@ -113,7 +146,12 @@ export async function escrowRootKey(session: Session, escrowed: Escrowed, terms:
     if (!threshold && servers.length < usualServers) {
       session.warn({ message: `only ${servers.length} key servers could take a share. Run this again when more can.` })
     }
-    return { name, threshold: t, keyServers: servers }
+    if (!first && order.heal !== 'off')
+      session.warn({
+        message:
+          'some of its key servers run an older release, so the escrow does not heal. Run this again once none does.',
+      })
+    return { name, threshold: t, keyServers: servers, format: first ? newestFormat : 1 }
   }
 }
 

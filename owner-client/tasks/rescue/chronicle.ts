@@ -1,7 +1,7 @@
 import { present } from '../../../crypto/errors.ts'
 import type { PeerId, SegmentId, VaultId } from '../../../crypto/ids.ts'
 import { type Device, openDeviceCertificate } from '../../../network/device.ts'
-import type { Committee, Entry } from '../../../protocol/log/entry.ts'
+import type { Entry, Seated } from '../../../protocol/log/entry.ts'
 import { Follower } from '../../../protocol/log/follower.ts'
 import { Ledger } from '../../../protocol/log/ledger.ts'
 import type { Outcome } from '../../../protocol/log/rules.ts'
@@ -11,7 +11,7 @@ import type { Session } from '../../device/session.ts'
 /** An epoch with the entry that opened it and the last key servers that had its key. `holders` are all that it ever had. */
 export interface PastEpoch extends Epoch {
   seq: number
-  committee: Committee
+  committee: Seated
 }
 
 export interface Write {

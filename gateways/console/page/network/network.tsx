@@ -7,6 +7,7 @@ import { counted, nameOf, sizeText } from '../format.ts'
 import { CallError, call, type Loaded, useCall, useLoaded } from '../gateway.ts'
 import { Await, Button, Name, Note, Problem, type Tone, When } from '../parts.tsx'
 import { go, hrefOf, type Route } from '../route.ts'
+import { Healing } from './healing.tsx'
 import { NetworkMap } from './map.tsx'
 import { mergePeers, PeerTable } from './peers.tsx'
 import { Repairs } from './repairs.tsx'
@@ -183,6 +184,10 @@ export function Network({ vault, here }: { vault: VaultView | undefined; here: R
                     <section class="card">
                       <h2>Repairs</h2>
                       {health && <Repairs repairs={health.repairs} peers={peers} />}
+                    </section>
+                    <section class="card">
+                      <h2>Key servers</h2>
+                      {health && <Healing healing={health.healing} />}
                     </section>
                   </div>
                 )}
