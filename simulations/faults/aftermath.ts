@@ -1,8 +1,10 @@
 import { messageOf, present } from '../../crypto/errors.ts'
 import { pathOf } from '../../node/storage/piece-file.ts'
 import { isAhead } from '../../protocol/log/state.ts'
+import { checkAttrition, checkHealed } from './healing.ts'
 import { isLinearizable } from './history.ts'
 import type { Host } from './host.ts'
+import type { Scenario } from './scenario.ts'
 import type { User } from './users.ts'
 import { leadsTo, placementsIn, type Witness } from './witness.ts'
 import { paths, type Workload } from './workload.ts'
@@ -85,15 +87,17 @@ async function checkWriters({ world, witness, workload, owner, users }: Aftermat
 }
 
 /** With honest key servers, all must be well again once the faults have stopped. A new device reads even from full ones. */
-export async function checkRecovery(aftermath: Aftermath, fillsKeyServers: boolean): Promise<void> {
+export async function checkRecovery(aftermath: Aftermath, { heals, losses, faults }: Scenario): Promise<void> {
   const { world, workload, owner, newcomer } = aftermath
   checkHistories(aftermath, 'not linearizable')
+  if (heals) await checkHealed(aftermath)
   await checkWriters(aftermath)
+  await checkAttrition(aftermath, losses)
   const { error } = await workload.run(owner, 'tidy up', async (vault) => {
     // While the log is dated ahead, a reshare would cut short the time for which an earlier one keeps the old key.
     const { state } = vault.open.log
     const needsCode = state.retained.length > 0 && isAhead(state, owner.client.session.clock.now())
-    if ((await vault.status()).checks.shares !== 'healthy')
+    if (!heals && (await vault.status()).checks.shares !== 'healthy')
       await vault.reshare(needsCode ? { recoveryCode: owner.recoveryCode } : {})
     await vault.prune()
   })
@@ -103,7 +107,7 @@ export async function checkRecovery(aftermath: Aftermath, fillsKeyServers: boole
   const fill = (full: boolean) => {
     for (const { disk } of world.withRole('keyserver')) disk.full = full
   }
-  fill(fillsKeyServers)
+  fill(faults.includes('full key servers'))
   await newcomer.host.boot()
   for (const path of paths) {
     if (!(await workload.read(newcomer, path))) world.fail('lost write', `a new device cannot read ${path}`)

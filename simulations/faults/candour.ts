@@ -2,9 +2,12 @@ import { toHex } from '../../crypto/bytes.ts'
 import { present } from '../../crypto/errors.ts'
 import type { PeerId } from '../../crypto/ids.ts'
 import { sample } from '../../crypto/random.ts'
+import { shareIdOf } from '../../keyserver/logged-keys.ts'
 import { pathOf } from '../../node/storage/piece-file.ts'
+import { healMethods } from '../../protocol/heal/protocol.ts'
 import type { Aftermath } from './aftermath.ts'
 import type { VirtualDisk } from './disk.ts'
+import { sharesOn } from './healing.ts'
 import type { Host } from './host.ts'
 import { rotCell } from './rot.ts'
 import { pick } from './scenario.ts'
@@ -28,8 +31,8 @@ function trueSpares({ world, witness }: Aftermath, withRottenShare: ReadonlySet<
       count(holders, ({ disk }) => disk.paths('codewords').some((path) => path.includes(toHex(capsule.id)))) -
       commitments.length,
   )
-  const sql = `SELECT 1 FROM shares WHERE public_key = x'${toHex(present(commitments[0]))}'`
-  const hasShare = (host: Host) => !withRottenShare.has(host) && host.disk.query('slots', sql).length > 0
+  const hasShare = (host: Host) =>
+    !withRottenShare.has(host) && sharesOn(host, state).includes(toHex(shareIdOf(state.committee)))
   return {
     peers: Math.min(...pieces, ...codewords),
     keyServers: count(servers, hasShare) - commitments.length,
@@ -44,6 +47,7 @@ export async function checkStatus(aftermath: Aftermath, backups: ReadonlyMap<Hos
   const dice = world.dice('last harm')
   const withRottenShare = new Set<Host>()
   for (const auditor of world.withRole('auditor')) world.crash(auditor)
+  world.wire.closed = healMethods.take.service
   const peers = [...backups.keys()].filter(({ role, life }) => life.alive && role !== 'auditor')
   for (const host of sample(dice.random, peers, dice.below(5))) {
     const harm = pick(dice, ['stops', 'is restored', host.role === 'storage' ? 'is restored' : 'has its shares rot'])

@@ -34,6 +34,8 @@ export interface Host {
   side: number
   /** Whether the checks may expect nothing of it: it lies, its disk rots, or it will be lost. */
   faulty: boolean
+  /** Whether it has ever been off, or apart from others. */
+  wasAway: boolean
   /** Changes the answers of its honest code. */
   lie?: ((call: Call, answer: Incoming) => Incoming) | undefined
   /** A second process with the same key and a disk of its own. It answers the hosts on side 1. */

@@ -1,4 +1,5 @@
 import { messageOf, present } from '../../crypto/errors.ts'
+import { orderDrain } from '../../network/drain.ts'
 import { checkForks, checkRecovery } from './aftermath.ts'
 import { checkStatus } from './candour.ts'
 import { checkMend } from './mending.ts'
@@ -41,6 +42,8 @@ function watch(world: World, witness: Witness, tracing: boolean): void {
     if ((world.counts.calls ?? 0) > maxCalls) world.fail('not quiet', `the hosts made over ${maxCalls} calls`)
   }
   world.onJournal = ({ name }, event, { reason, peer }) => {
+    if (event === 'a key server dealt wrongly')
+      checkAccusation(world, name, present(world.withRole('keyserver').find((host) => host.name === peer)).id, event)
     const accused = event === 'a holder failed an audit' && world.withRole('storage').find((host) => host.name === peer)
     if (accused) checkAccusation(world, name, accused.id, `${reason}`)
     if ((event === 'request failed' && !/disk is full|ENOSPC/.test(`${reason}`)) || /^bug: /.test(`${reason}`))
@@ -49,7 +52,7 @@ function watch(world: World, witness: Witness, tracing: boolean): void {
 }
 
 async function play(world: World, scenario: Scenario, tracing: boolean): Promise<void> {
-  const { k, n, t, m, faulty, keepMs, thinkMs, operationsEach } = scenario
+  const { k, n, t, m, faulty, keepMs, thinkMs, operationsEach, format } = scenario
   const dice = world.dice('users')
   for (const [role, count] of [
     ['storage', n + faulty],
@@ -58,6 +61,7 @@ async function play(world: World, scenario: Scenario, tracing: boolean): Promise
   ] as const) {
     for (let i = 0; i < count; i++) world.addPeer(role)
   }
+  if (scenario.cheatingKeyServer) world.outsider = world.addPeer('keyserver')
   const witness = new Witness(world, scenario)
   watch(world, witness, tracing)
   const ownerKey = world.newKey()
@@ -66,8 +70,10 @@ async function play(world: World, scenario: Scenario, tracing: boolean): Promise
   const writer = new User(world, 'bob', world.newKey())
   const guest = new User(world, 'eve', world.newKey())
   for (const host of world.hosts.values()) await host.boot()
+  if (world.outsider) await orderDrain(world.surroundingsOf(world.outsider).disk, dice.random)
 
-  const vault = await owner.client.createVault('vault', { code: { k, n }, threshold: { t, m }, keepMs })
+  const heal = scenario.heals ? 'any' : 'off'
+  const vault = await owner.client.createVault('vault', { code: { k, n }, threshold: { t, m }, keepMs, format, heal })
   for (const { id } of [writer, guest]) await vault.share(id, 'writer')
   const workload = new Workload(world, vault.info.id)
   await workload.put(writer, present(paths[0]))
@@ -80,7 +86,7 @@ async function play(world: World, scenario: Scenario, tracing: boolean): Promise
   const keyServers = vault.info.keyServers.map((id) => present(world.hosts.get(id)))
   const peers = [...world.hosts.values()].filter(({ role }) => role !== 'client')
   const backups = new Map(peers.map((host) => [host, host.disk.copy()]))
-  const weather = new Weather(world, scenario, keyServers)
+  const weather = new Weather(world, scenario, keyServers, witness)
   // A log that goes back can name what its holders have rightly freed.
   if (scenario.rollback) for (const host of world.withRole('storage')) host.faulty = true
   const rogue = new Rogue(guest, witness, world.dice('rogue'))
@@ -107,11 +113,11 @@ async function play(world: World, scenario: Scenario, tracing: boolean): Promise
   const newcomer = new User(world, 'ann-new', ownerKey)
   const aftermath = { world, witness, workload, owner, users: [owner, laptop, writer], newcomer, lost: weather.lost }
   await world.scheduler.sleep(settleMs)
-  const { lyingKeyServer, rollback, faults } = scenario
+  const { lyingKeyServer, rollback } = scenario
   if (lyingKeyServer) await checkForks(aftermath)
   if (lyingKeyServer || rollback) witness.forgetFreed()
   if (rollback || (lyingKeyServer && !scenario.rogue)) await checkMend(aftermath, rollback)
-  if (!lyingKeyServer && !rollback) await checkRecovery(aftermath, faults.includes('full key servers'))
+  if (!lyingKeyServer && !rollback) await checkRecovery(aftermath, scenario)
   for (const host of world.hosts.values()) if (!host.faulty) witness.headOf(host)
   if (!lyingKeyServer && !rollback) await checkStatus(aftermath, backups)
 }

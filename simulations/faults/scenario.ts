@@ -54,7 +54,19 @@ export function drawScenario(dice: Dice) {
   /** Whether any number of key servers may be restored, so that the log can go back or fork, and must be mended. */
   const rollback = accidents.includes('restore') && dice.chance(0.4)
   const faults: FaultKind[] = [...weather, ...accidents]
-  const scenario = { ...drawn, faults, longFork, rollback }
+  const format = dice.chance(0.1) ? 1 : 2
+  // Shares from backups of different ages do not add up, so a vault whose key servers all may go back does not heal.
+  const heals = format > 1 && !rollback
+  const healing = {
+    format,
+    heals,
+    sharesEveryMs: pick(dice, [1000, 20_000, 86_400_000]),
+    cheatingKeyServer: heals && !lyingKeyServer && dice.chance(0.3),
+    cutsHealing: heals && dice.chance(0.5),
+    /** How many key servers are lost one after another, once the other faults have stopped. */
+    losses: heals ? pick(dice, [0, 0, 1, 2]) : 0,
+  }
+  const scenario = { ...drawn, ...healing, faults, longFork, rollback }
   // No version expires in a rollback's run, so that each write can be looked for afterwards.
   const kept = { keepMs: 3650 * 86_400_000, rogue: false, faults: [...faults, 'restore', 'restore'] as FaultKind[] }
   return rollback ? { ...scenario, ...kept } : scenario

@@ -2,11 +2,14 @@ import { present } from '../../crypto/errors.ts'
 import { sample } from '../../crypto/random.ts'
 import type { Dice } from '../experiments/dice.ts'
 import { Accidents } from './accidents.ts'
+import { Cheat } from './cheat.ts'
+import { cutHealingShort } from './healing.ts'
 import type { Host } from './host.ts'
 import { lieAsKeyServer, lieAsStoragePeer } from './liars.ts'
 import { type FaultKind, pick, type Scenario } from './scenario.ts'
 import type { Life } from './scheduler.ts'
 import { calm, type Wire } from './wire.ts'
+import type { Witness } from './witness.ts'
 import type { World } from './world.ts'
 
 /** Two clocks differ by twice this at most, which leaves an entry a minute to arrive within the log's 5 minutes. */
@@ -27,8 +30,9 @@ export class Weather {
    */
   readonly #frail: Host[]
   readonly #accidents: Accidents
+  readonly #stopCutting: (() => void) | undefined
 
-  constructor(world: World, scenario: Scenario, keyServers: readonly Host[]) {
+  constructor(world: World, scenario: Scenario, keyServers: readonly Host[], witness: Witness) {
     this.#world = world
     this.#scenario = scenario
     const dice = world.dice('weather')
@@ -40,7 +44,7 @@ export class Weather {
       if (scenario.lyingStorage) host.lie = lieAsStoragePeer(world, host)
     }
     if (scenario.lyingKeyServer) this.#split(sample(dice.random, keyServers, keyServers.length))
-    const isSpared = scenario.lyingKeyServer || scenario.rogue || scenario.rollback
+    const isSpared = scenario.lyingKeyServer || scenario.rogue || scenario.rollback || scenario.cheatingKeyServer
     this.#frail = [...this.#faultyStorage, ...(isSpared ? [] : [pick(dice, keyServers)])]
     this.#accidents = new Accidents(world, scenario, {
       later: (meanMs, action, leastMs) => this.#later(meanMs, action, leastMs),
@@ -48,6 +52,10 @@ export class Weather {
       frail: this.#frail,
       keyServers,
     })
+    world.timings.sharesEveryMs = scenario.sharesEveryMs
+    if (scenario.cutsHealing)
+      this.#stopCutting = cutHealingShort(world, (host) => this.#life.alive && this.#crash(host))
+    if (world.outsider) this.#cheat(new Cheat(world, witness, pick(dice, keyServers), world.outsider))
     const { faults } = scenario
     const everyMs = Math.min(scenario.faultEveryMs, 1000 + 4 * scenario.thinkMs)
     const strike = () => {
@@ -55,6 +63,13 @@ export class Weather {
       this.#later(everyMs, strike)
     }
     if (faults.length > 0) this.#later(everyMs / 2, strike)
+  }
+
+  #cheat(cheat: Cheat): void {
+    this.#later(1000 + this.#scenario.thinkMs, () => {
+      void cheat.act()
+      this.#cheat(cheat)
+    })
   }
 
   #later(meanMs: number, action: () => void, leastMs = 0): void {
@@ -79,6 +94,7 @@ export class Weather {
     const apart = [...hosts.values()].filter(({ side }) => side === 1).map(({ name }) => name)
     this.#world.note(`a partition (${kind}) sets apart ${apart.join(' ')}`)
     wire.partition = kind
+    for (const host of hosts.values()) host.wasAway = true
     if (meanMs === Number.POSITIVE_INFINITY) return
     this.#later(meanMs, () => {
       this.#world.note('the partition heals')
@@ -145,6 +161,8 @@ export class Weather {
     const { wire, hosts } = this.#world
     this.#world.note('the faults stop')
     this.#life.alive = false
+    this.#stopCutting?.()
+    this.#world.timings.sharesEveryMs = undefined
     this.#accidents.setClocksRight()
     wire.noise = calm
     wire.partition = 'none'

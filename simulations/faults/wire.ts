@@ -39,6 +39,8 @@ export class Wire {
   noise = calm
   /** What is cut between the two sides: all links, or only those of key servers. */
   partition: 'none' | 'all' | 'key servers' = 'none'
+  /** Calls of this service get through to nobody. */
+  closed: string | undefined
   /** Sees each answer as it is given, even one that then gets lost. */
   onAnswer: (call: Call, answer: Incoming) => void = () => {}
   readonly #scheduler: Scheduler
@@ -86,6 +88,7 @@ export class Wire {
     const dice = this.#dice
     const { life } = from
     const to = this.faceOf(peer, from)
+    if (service === this.closed) return Promise.reject(new UnavailableError('connection reset'))
     if (!to) return Promise.reject(new UnavailableError('no address is known for it'))
     const call = { from, to, method: `${service}.${methodIn(request.head)}`, request }
     // A lying key server heeds no witness.

@@ -1,16 +1,20 @@
 import { toHex } from '../../crypto/bytes.ts'
 import { messageOf, present } from '../../crypto/errors.ts'
 import type { PeerId, SegmentId, UserId } from '../../crypto/ids.ts'
+import { shareIdOf } from '../../keyserver/logged-keys.ts'
 import type { RequestOf } from '../../network/rpc.ts'
 import type { Incoming } from '../../network/transport.ts'
 import { pathOf } from '../../node/storage/piece-file.ts'
+import type { healMethods } from '../../protocol/heal/protocol.ts'
 import type { keyMethods } from '../../protocol/keys/protocol.ts'
-import { type Entry, entryHash } from '../../protocol/log/entry.ts'
+import { type ActionOf, type Entry, entryHash } from '../../protocol/log/entry.ts'
+import type { Plan } from '../../protocol/log/plan.ts'
 import type { logMethods } from '../../protocol/log/protocol.ts'
 import { applyEntry, applyFirstEntry } from '../../protocol/log/rules.ts'
 import { latestEpochNumber, type Placement, type SegmentState, type VaultState } from '../../protocol/log/state.ts'
 import type { Call, Host } from './host.ts'
 import type { Scenario } from './scenario.ts'
+import { checkAccusation } from './users.ts'
 import { valueIn } from './wire.ts'
 import type { World } from './world.ts'
 
@@ -44,12 +48,18 @@ export class Witness {
   tips: Chosen[] = []
   readonly #world: World
   readonly #mayFork: boolean
+  /** Whether a server that is up and in reach is sure to be heard. */
+  readonly #isQuiet: boolean
   readonly #chosen = new Map<string, Chosen>()
   readonly #votes = new Map<string, Set<string>>()
   /** The pieces that their holders removed, as "peer path". */
   readonly #freed = new Set<string>()
 
-  constructor(world: World, { lyingKeyServer, rollback }: Pick<Scenario, 'lyingKeyServer' | 'rollback'>) {
+  constructor(
+    world: World,
+    { lyingKeyServer, rollback, noise }: Pick<Scenario, 'lyingKeyServer' | 'rollback' | 'noise'>,
+  ) {
+    this.#isQuiet = noise.lost === 0 && noise.late === 0
     this.#world = world
     this.#mayFork = lyingKeyServer || rollback
     // A log that goes back can name pieces which were rightly freed.
@@ -74,11 +84,12 @@ export class Witness {
   }
 
   see({ from, to, method, request }: Call, answer: Incoming): void {
-    if (!['log.accept', 'log.rule', 'keys.deal', 'keys.share'].includes(method)) return
+    if (!['log.accept', 'log.rule', 'keys.deal', 'keys.share', 'healing.part'].includes(method)) return
     const { reply } = valueIn<{ reply?: { status?: string } }>(answer.head)
     if (!reply) return
     const asked = <Method>() => valueIn<{ request: RequestOf<Method> }>(request.head).request
     if (method === 'keys.deal') this.#begin(asked<typeof keyMethods.deal>().first)
+    else if (method === 'healing.part') this.#checkPart(to, from, asked<typeof healMethods.part>().plan)
     else if (method === 'keys.share') this.#checkShare(to, from, asked<typeof keyMethods.share>().epoch)
     else if (method === 'log.rule' || reply.status === 'accepted') this.#vote(to, asked<typeof logMethods.accept>())
   }
@@ -129,10 +140,36 @@ export class Witness {
       if (action.type === 'member' && action.role === 'none') roles.delete(action.user)
       else if (action.type === 'member') roles.set(action.user, action.role)
       else if (action.type === 'move') this.#world.count('repairs')
+      else if (action.type === 'heal') this.#checkHeal(action)
     }
     this.#world.count('entries')
     this.#world.note(`entry ${body.seq} is ${toHex(state.head.hash).slice(0, 8)}: ${types.join(' ')}`)
     return { before, state, segments: new Map([...before.segments, ...changed]), roles }
+  }
+
+  /** Whether the log has ever used the shares with this ID, in hex. */
+  wereShares(id: string): boolean {
+    return this.#chosen.values().some(({ state }) => toHex(shareIdOf(state.committee)) === id)
+  }
+
+  #checkPart(dealer: Host, holder: Host, { change }: Plan): void {
+    const hasRight = change.kind === 'shares' && change.servers.includes(holder.id) && holder !== this.#world.outsider
+    if (!dealer.faulty && !hasRight)
+      this.#world.fail('share for an outsider', `${dealer.name} gave ${holder.name} a part of its share`)
+  }
+
+  #checkHeal({ plan: { change }, shares }: ActionOf<'heal'>): void {
+    const world = this.#world
+    if (change.kind !== 'shares' || !shares) return
+    world.count(`healed: ${change.cause}`)
+    if (world.outsider && change.servers.includes(world.outsider.id))
+      world.fail('share for an outsider', `${world.outsider.name} got a seat`)
+    for (const peer of change.cheats) checkAccusation(world, 'the log', peer, 'it dealt wrongly')
+    for (const { peer, why } of change.leaving) {
+      const { name, wasAway, faulty } = present(world.hosts.get(peer))
+      if (why === 'absent' && this.#isQuiet && !wasAway && !faulty)
+        world.fail('seat taken unjustly', `${name} was never away`)
+    }
   }
 
   /** A server may lag. But an epoch that its log names must have had the user as a member at some time since. */

@@ -37,6 +37,8 @@ export type Check =
   | 'honest peer named'
   | 'fork not reported'
   | 'not mended'
+  | 'not healed'
+  | 'seat taken unjustly'
   | 'status flatters'
   | 'no recovery'
   | 'not quiet'
@@ -53,6 +55,9 @@ export class World {
   readonly scheduler = new Scheduler()
   readonly hosts = new Map<PeerId, Host>()
   readonly wire: Wire
+  readonly timings = { ...timings }
+  /** A key server that no list names, and that says that it is draining, so that it has no right to any seat. */
+  outsider: Host | undefined
   readonly counts: Record<string, number> = {}
   /** The first one ends the run. */
   violation: Violation | undefined
@@ -109,7 +114,16 @@ export class World {
   add(name: string, role: Host['role'], identity: SigningKey, caller: Caller, boot: (host: Host) => Promise<unknown>) {
     const host: Host = {
       ...{ name, id: caller.id, role, identity, caller, disk: new VirtualDisk(), life: { alive: false } },
-      ...{ handlers: new Map(), freeBytes: 0, usedBytes: 0, skewMs: 0, counter: undefined, side: 0, faulty: false },
+      ...{
+        handlers: new Map(),
+        freeBytes: 0,
+        usedBytes: 0,
+        skewMs: 0,
+        counter: undefined,
+        side: 0,
+        faulty: false,
+        wasAway: false,
+      },
       async boot() {
         this.life = { alive: true }
         this.handlers = new Map()
@@ -150,6 +164,7 @@ export class World {
 
   crash(host: Host): void {
     host.life.alive = false
+    host.wasAway = true
     host.disk.cutPower()
   }
 
@@ -166,7 +181,7 @@ export class World {
       },
       random: this.dice('process', this.#lives++).random,
       disk: host.disk.mount(() => scheduler.sleep(this.#dice.wait(1 / 2), life)),
-      timings: () => timings,
+      timings: () => this.timings,
       transport: this.wire.transportOf(host),
       directory: this.#directoryOf(host),
     }
@@ -200,9 +215,8 @@ export class World {
     }
     return {
       known,
-      // Key servers look for each other only to pass on recovery records, and no user here has one.
       ready: async (role) =>
-        asker.role === 'keyserver' ? [] : all().filter(({ roles, state }) => roles.includes(role) && state === 'ready'),
+        all().filter(({ id, roles, state }) => roles.includes(role) && state === 'ready' && id !== this.outsider?.id),
       survey: async () => all(),
       provide: async (topic) => void providersOf(topic).add(asker.id),
       withdraw: async (topic) => void providersOf(topic).delete(asker.id),
