@@ -59,8 +59,10 @@ async function play(world: World, scenario: Scenario, tracing: boolean): Promise
     ['keyserver', m + 1],
     ['auditor', 1],
   ] as const) {
-    for (let i = 0; i < count; i++) world.addPeer(role)
+    for (let i = 0; i < count; i++)
+      world.addPeer(role, scenario.evens && role === 'storage' ? (1 + dice.below(3)) * 2 ** 20 : undefined)
   }
+  if (scenario.evens) world.timings.repairGraceMs = 8000
   if (scenario.cheatingKeyServer) world.outsider = world.addPeer('keyserver')
   const witness = new Witness(world, scenario)
   watch(world, witness, tracing)

@@ -66,7 +66,9 @@ export function drawScenario(dice: Dice) {
     /** How many key servers are lost one after another, once the other faults have stopped. */
     losses: heals ? pick(dice, [0, 0, 1, 2]) : 0,
   }
-  const scenario = { ...drawn, ...healing, faults, longFork, rollback }
+  /** Whether the storage peers are small and unequal, and the grace short, so that the auditor evens them out. */
+  const evens = dice.chance(0.15)
+  const scenario = { ...drawn, ...healing, faults, longFork, rollback, evens }
   // No version expires in a rollback's run, so that each write can be looked for afterwards.
   const kept = { keepMs: 3650 * 86_400_000, rogue: false, faults: [...faults, 'restore', 'restore'] as FaultKind[] }
   return rollback ? { ...scenario, ...kept } : scenario

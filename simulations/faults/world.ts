@@ -134,7 +134,7 @@ export class World {
     return host
   }
 
-  addPeer(role: Role): Host {
+  addPeer(role: Role, capacityBytes?: number): Host {
     const identity = this.newKey()
     const { publicKey: encryptionKey } = encryptionKeyOf(identity)
     const caller: Caller = { kind: 'peer', id: peerIdOf(identity.publicKey), roles: [role], encryptionKey }
@@ -148,7 +148,7 @@ export class World {
         ...this.surroundingsOf(host),
         diskKey,
         journal: { info: write, warn: write, problem() {}, count() {}, gauge() {} },
-        capacityBytes: undefined,
+        capacityBytes,
         counter: {
           read: async () => host.counter,
           async advance() {

@@ -209,4 +209,34 @@ export const plantedBugs = [
     edits: [['owner-client/tasks/audit/data-health.ts', ' && !flawed.has(', ' && !new Set().has(']],
     checks: ['status flatters'],
   },
+  {
+    name: 'key servers that never give up an absent one',
+    edits: [['keyserver/healing/watch.ts', 'this.#absences.overdue().includes(peer)', 'false']],
+    checks: ['not healed'],
+    suits: (scenario) => honest(scenario) && scenario.losses > 0,
+  },
+  {
+    name: 'key servers that keep their old shares',
+    edits: [['keyserver/erasing.ts', 'if (mayAllGo || !isOfPresentKey(one))', 'if (!isOfPresentKey(one))']],
+    checks: ['not healed'],
+    suits: (scenario) => honest(scenario) && scenario.losses > 0,
+  },
+  {
+    name: "a voter that takes the driver's word for an absence",
+    edits: [
+      ['keyserver/healing/judge.ts', 'standing.departing.get(peer)?.includes(why)', 'true'],
+      ['keyserver/healing/judge.ts', 'leaving.length <= standing.allowance', 'true'],
+    ],
+    checks: ['seat taken unjustly'],
+    suits: (scenario) => scenario.cheatingKeyServer,
+  },
+  {
+    name: "a voter that takes the driver's choice of successor",
+    edits: [
+      ['keyserver/healing/judge.ts', 'standing.departing.get(peer)?.includes(why)', 'true'],
+      ['keyserver/healing/judge.ts', 'suggested.every((peer) => ahead.includes(peer))', 'true'],
+    ],
+    checks: ['share for an outsider'],
+    suits: (scenario) => scenario.cheatingKeyServer,
+  },
 ]
