@@ -1,5 +1,5 @@
 import { constants } from 'node:os'
-import { NotFoundError } from '../crypto/errors.ts'
+import { NotFoundError, UnavailableError } from '../crypto/errors.ts'
 import type { Client, Vault } from '../owner-client/index.ts'
 import { acceptsExpired } from './accept-expired.ts'
 import { warn } from './output.ts'
@@ -8,6 +8,8 @@ import { clearProgress } from './progress.ts'
 /** After Ctrl-C, how long a command gets to remove its partial files. */
 const cleanUpMs = 2000
 const maxWarningsPerPeer = 3
+const cutOffAdvice =
+  'No peer let this device in. If all that it knows have been replaced, get a fresh invitation and run `strew recover INVITE` here.'
 
 /** Runs `work` with a signal that aborts on SIGINT or SIGTERM, and then ends the process as that signal would. */
 export async function interruptibly<T>(work: (signal: AbortSignal) => Promise<T>): Promise<T> {
@@ -43,7 +45,12 @@ export function withClient<T>(work: (client: Client, signal: AbortSignal) => Pro
         warn(message)
       },
     })
-    return await work(client, signal)
+    try {
+      return await work(client, signal)
+    } catch (error) {
+      if (!(error instanceof UnavailableError && client.isCutOff)) throw error
+      throw new UnavailableError(`${error.message}\n${cutOffAdvice}`, { cause: error })
+    }
   })
 }
 

@@ -34,6 +34,7 @@ export interface ListedVault extends VaultInfo {
 /** The client's host on the network. */
 export interface Link {
   allowsSoftwareTpms(): boolean
+  hasMetPeer?(): boolean
   stop(): Promise<void>
 }
 
@@ -85,6 +86,11 @@ export class Client implements AsyncDisposable {
   /** Whether this is a development network, where a quote proves nothing. */
   get allowsSoftwareTpms(): boolean {
     return this.#link.allowsSoftwareTpms()
+  }
+
+  /** @internal Whether no handshake has succeeded since the client was opened. */
+  get isCutOff(): boolean {
+    return this.#link.hasMetPeer?.() === false
   }
 
   /** The name in a peer's certificate, or its ID if this device has not met it. */

@@ -62,11 +62,16 @@ async function connect(
     }
     opened.defer(() => host.stop())
     opened.use(watchCertificates(host, place.clock, (message) => onWarning?.({ message })))
+    let hasMetPeer = false
+    host.events.once('accepted', () => {
+      hasMetPeer = true
+    })
     const readOnly = acceptExpired ? onlyReads : undefined
     const { transport, directory } = host
     const surroundings = { ...place, transport, directory, readOnly, timings: () => host.timings() }
     return new Client(surroundings, papers.deviceCertificate, options, {
       allowsSoftwareTpms: () => host.policy().softwareTpms,
+      hasMetPeer: () => hasMetPeer,
       stop: () => opened.disposeAsync(),
     })
   } catch (error) {

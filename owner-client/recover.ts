@@ -75,7 +75,8 @@ async function askAsGuest(
 
 /**
  * Makes `home` a device of an existing user. Any invitation to the network serves, used or not, and the authority is
- * not asked. In a home of that same user it finishes a bar, or replaces a device that was barred.
+ * not asked. In a home of that same user it finishes a bar, replaces a device that was barred, or gives the device the
+ * invitation's addresses in place of ones that may all be dead.
  */
 export async function recoverClient(
   invitationText: string,
@@ -107,13 +108,14 @@ export async function recoverClient(
   const papers = { admission, deviceCertificate: certifyDevice(rootKey, deviceKey, generation) }
   checkClientPapers(papers, network.authorityKey, openPolicy(policy, network.authorityKey))
   const fresh: DeviceKeys = { seed: deviceKey.exportSeed(), papers, network, authorityAddresses, policy }
-  const keys = before && earlier && earlier.generation >= generation && !options.barOtherDevices ? before : fresh
+  const stays = before && earlier && earlier.generation >= generation && !options.barOtherDevices
+  const keys = stays ? { ...before, network: { ...before.network, bootstrap: network.bootstrap } } : fresh
 
   await using client = await startClient(home, keys, options)
   // Key servers hear of a generation before any device has it, so that the next bar is sure to be higher.
   const bars: AccountRecord[] = bar ? [{ kind: 'bar', signed: bar }] : []
   await deposit(client.session, client.user, [keepAdmission(rootKey, admission), ...bars])
-  if (keys === fresh) await writeDeviceKeys(home, keys, { replace: before !== undefined })
+  await writeDeviceKeys(home, keys, { replace: before !== undefined })
   await eraseUnfinishedInits(home)
   const barredIn =
     bar && options.barOtherDevices ? await barInEveryVault(client.session, (id) => client.byId(id).open, bar) : []
