@@ -1,5 +1,6 @@
 import { UnavailableError } from '../crypto/errors.ts'
 import type { PeerId, SegmentId, UserId, VaultId } from '../crypto/ids.ts'
+import { capsuleMargin } from '../protocol/audit/margins.ts'
 import type { Settings } from '../protocol/log/entry.ts'
 import type { Order } from '../protocol/log/plan.ts'
 import { keepMsAt, type MemberRole, piecesWanted } from '../protocol/log/state.ts'
@@ -332,8 +333,9 @@ export class Vault {
   async setCode(code: { k: number; n: number }, options: Approval & LocalOptions = {}): Promise<RecodeReport> {
     const report = await fromTheLog(this.open, 'change the code', (verified) => recode(verified, code, options))
     const { log } = this.open
-    // Where only n has grown, the segments stay and get more pieces.
-    if (log.placements().some((segment) => segment.holders.length < piecesWanted(log.state, segment))) {
+    // Where only n has grown, the segments stay and get more pieces. Earlier capsules get more codewords likewise.
+    const lacksPieces = log.placements().some((segment) => segment.holders.length < piecesWanted(log.state, segment))
+    if (lacksPieces || log.state.epochs.some((epoch) => !capsuleMargin(log.state, epoch, () => true).isWhole)) {
       const [first] = (await this.repair(options)).unrepaired.filter(({ share }) => !share)
       if (first) throw new UnavailableError(`some data lacks pieces until repair finds a place: ${first.reason}`)
     }
