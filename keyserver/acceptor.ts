@@ -69,7 +69,10 @@ export class Acceptor {
     if (promised && compareBallots(ballot, promised) < 0) return { status: 'outbid', round: promised.round }
 
     const isNew = justify(state, request, caller)
-    checkEntry(this.#logs.ledger, state, entry, isNew, this.#place.clock.now())
+    // A vote that was cast by a wrong clock may have decided the entry. To refuse it now would block the slot.
+    const hasVoted = !isNew && earlier !== undefined && !earlier.recalled && sameEntry(earlier.entry, entry)
+    if (hasVoted) this.#logs.ledger.check(state, entry)
+    else checkEntry(this.#logs.ledger, state, entry, isNew, this.#place.clock.now())
     if (isNew && objection) throw objection
     if (earlier && compareBallots(earlier.ballot, ballot) === 0 && !sameEntry(earlier.entry, entry)) {
       throw new InvalidError('a ballot has one entry')

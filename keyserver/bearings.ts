@@ -178,7 +178,7 @@ export class Bearings {
       if (accepted && compareBallots(slot.accepted.ballot, accepted.ballot) <= 0) continue
       try {
         ledger.check(state, slot.accepted.entry)
-        accepted = slot.accepted
+        accepted = { ...slot.accepted, recalled: true }
       } catch {
         // No honest server accepted that.
       }

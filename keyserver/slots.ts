@@ -1,3 +1,4 @@
+import { z } from 'zod'
 import { UnavailableError } from '../crypto/errors.ts'
 import type { VaultId } from '../crypto/ids.ts'
 import { decodeRecord, encodeRecord } from '../crypto/record.ts'
@@ -7,6 +8,13 @@ import { type Ballot, ballotSchema } from '../protocol/log/ballots.ts'
 import { findRot } from '../protocol/log/ledger-tables.ts'
 import { type SlotState, slotStateSchema } from '../protocol/log/protocol.ts'
 import type { VaultState } from '../protocol/log/state.ts'
+
+/** `recalled` marks an entry that this server took on another's word, and did not hold against its own clock. */
+const acceptedSchema = slotStateSchema.shape.accepted.unwrap().extend({ recalled: z.boolean().optional() })
+
+interface Slot extends SlotState {
+  accepted?: z.infer<typeof acceptedSchema> | undefined
+}
 
 interface Row {
   seq: number
@@ -40,12 +48,10 @@ export class Slots {
     throw new UnavailableError('its last promise is damaged on its disk, so it must hear from the other key servers')
   }
 
-  of(state: VaultState): SlotState {
+  of(state: VaultState): Slot {
     const row = this.#row(state)
     if (!row) return {}
-    const accepted = row.accepted
-      ? decodeRecord(slotStateSchema.shape.accepted, row.accepted, 'a stored accept')
-      : undefined
+    const accepted = row.accepted ? decodeRecord(acceptedSchema, row.accepted, 'a stored accept') : undefined
     return { promised: decodeRecord(ballotSchema, row.promised, 'a stored promise'), accepted }
   }
 
@@ -54,7 +60,7 @@ export class Slots {
   }
 
   /** It is on the disk when this returns. */
-  save({ id, head }: VaultState, promised: Ballot, accepted: SlotState['accepted']): void {
+  save({ id, head }: VaultState, promised: Ballot, accepted: Slot['accepted']): void {
     const values = [id, head.seq + 1, encodeRecord(promised), accepted ? encodeRecord(accepted) : null]
     this.#database.run('INSERT OR REPLACE INTO slots VALUES (?, ?, ?, ?, ?)', ...values, rowSum(...values))
     this.#filled.set(id, head.seq + 1)

@@ -14,6 +14,7 @@ import {
   maxRoundAt,
   maxRoundStep,
 } from './ballots.ts'
+import { endsDelayEarly } from './delays.ts'
 import { type Entry, entryHash, entryRecord } from './entry.ts'
 import type { Ledger } from './ledger.ts'
 import { logMethods } from './protocol.ts'
@@ -72,6 +73,7 @@ async function prepare(request: BallotRequest) {
   const { servers } = state.committee
   const slot = { vault: state.id, seq: state.head.seq + 1 }
   const entries = new Map<string, Entry>()
+  const premature = new Set<Entry>()
   const ask = async (server: PeerId) => {
     const reply = await call(line, server, logMethods.prepare, { ...slot, ballot }, { signal })
     if (reply.status !== 'promised') return reply
@@ -81,7 +83,7 @@ async function prepare(request: BallotRequest) {
     if (promise.accepted && !entries.has(toHex(promise.accepted.hash))) {
       if (!entry || !equalBytes(entryHash(entry), promise.accepted.hash)) throw new DamagedError('it withheld an entry')
       if (!ledger.isAt(state)) return { status: 'moved' as const }
-      ledger.check(state, entry)
+      if (endsDelayEarly(ledger, state, entry, ledger.check(state, entry), line.clock.now())) premature.add(entry)
       entries.set(toHex(promise.accepted.hash), entry)
     }
     return reply
@@ -91,12 +93,13 @@ async function prepare(request: BallotRequest) {
     replies.flatMap(({ value }) => (value.status === 'promised' ? value.promise : []))
   const suffice = (promises: BallotPromise[]) =>
     promises.length >= majorityOf(servers) && allowedEntries(servers, promises).length > 0
-  // A server whose clock was wrong may hold an entry from the future. Any majority will do, so one without it is sought.
+  // A server whose clock was wrong may hold an entry from the future, or one that the others refuse because it ends a
+  // delay early. Any majority will do, so one without it is sought.
   const latestMs = Math.max(state.head.timeMs, line.clock.now() + maxClockSkewMs)
   const timely = (replies: Replies) =>
     promisesIn(replies).filter(({ accepted }) => {
       const entry = accepted && entries.get(toHex(accepted.hash))
-      return !entry || entryRecord.peek(entry.signed).timeMs <= latestMs
+      return !entry || (entryRecord.peek(entry.signed).timeMs <= latestMs && !premature.has(entry))
     })
   const gathered = await gather(servers, ask, (some) => suffice(timely(some)) || isOver(state, some, 'promised'))
   const promises = suffice(timely(gathered.replies)) ? timely(gathered.replies) : promisesIn(gathered.replies)

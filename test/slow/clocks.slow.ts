@@ -1,6 +1,9 @@
 import assert from 'node:assert/strict'
 import { test } from 'node:test'
+import { UnavailableError } from '../../crypto/errors.ts'
+import { eventually } from '../support/devnet.ts'
 import { text, vaultOnTwoDevices, write } from '../support/forks.ts'
+import { behindBack } from '../support/peer-disks.ts'
 
 const dayMs = 86_400_000
 
@@ -59,4 +62,50 @@ test('a log that is dated ahead ends no delay early', async (t) => {
   await assert.rejects(append('release'), /would end a delay early/)
   assert.equal((await second.prune()).freedBytes, 0)
   assert.deepEqual([await text(second, 'a', { version }), await text(second, 'b')], ['old', 'wanted'])
+})
+
+/** Has some key servers accept a release by a wrong clock, with nobody to hear of it. Returns a look at its segment. */
+async function releaseEarly(scene, names) {
+  const { network, first } = scene
+  const segments = (await write(first, 'a', 'old')).content.map(({ segment }) => segment)
+  await write(first, 'a', 'new')
+  await whileAhead(scene, ['key-1', 'key-2', 'key-3'], () => write(first, 'b', 'ahead'))
+  await whileAhead(scene, names, async () => {
+    using _ = network.intercept(async (call, next) => {
+      const answer = await next()
+      if (call.method === 'log.accept') throw new UnavailableError('the vote is lost')
+      return answer
+    })
+    await assert.rejects(first.open.log.append(() => ({ actions: [{ type: 'release', segments }] })))
+  })
+  return () => first.open.log.ledger.segment(first.id, segments[0]).status
+}
+
+for (const [names, outcome, status] of [
+  [['key-1', 'key-2', 'key-3'], 'is finished', 'gone'],
+  [['key-1'], 'is dropped', 'retired'],
+]) {
+  test(`an early release that ${names.length} of 5 key servers took by a wrong clock ${outcome}, and blocks nothing`, async (t) => {
+    const scene = await vaultOnTwoDevices(t, { keepMs: 20 * dayMs })
+    const { first, second } = scene
+    const statusNow = await releaseEarly(scene, names)
+    await write(second, 'c', 'now')
+    assert.deepEqual([await text(first, 'a'), await text(first, 'c')], ['new', 'now'])
+    assert.equal(statusNow(), status)
+  })
+}
+
+test("a key server that has an early release on another's word does not vote for it", async (t) => {
+  const scene = await vaultOnTwoDevices(t, { keepMs: 20 * dayMs })
+  const { network, first, second } = scene
+  await releaseEarly(scene, ['key-1', 'key-2'])
+  await network.stop('key-3')
+  behindBack(network.peer('key-3'), 'INSERT INTO doubts VALUES (?)', first.id)
+  await network.start('key-3')
+  await eventually(async () => {
+    await second.sync().catch(() => {})
+    assert.deepEqual(behindBack(network.peer('key-3'), 'SELECT 1 FROM doubts'), [])
+  })
+  await network.stop('key-4', 'key-5')
+  await assert.rejects(second.sync(), /would end a delay early/)
 })
