@@ -1,5 +1,4 @@
 import { toHex } from '../../crypto/bytes.ts'
-import { present } from '../../crypto/errors.ts'
 import type { VaultId } from '../../crypto/ids.ts'
 import type { Database } from '../../platform/database.ts'
 import { type Disk, scratchDisk } from '../../platform/disk.ts'
@@ -10,10 +9,10 @@ import { Catalog, catalogTables } from '../parts/catalog/catalog.ts'
 import { markOutdated, noteEntry, outdatedMarkSeq } from '../parts/catalog/replay.ts'
 
 /** This device may be the only host that knows the writes on a branch that lost, so it keeps its index of them. */
-function setAside(disk: Pick<Disk, 'database'>, ledger: Ledger, vault: VaultId): void {
+function setAside(disk: Pick<Disk, 'database'>, ledger: Ledger, vault: VaultId, lastHash: Uint8Array): void {
   const { database } = ledger
   const { number } = new Catalog(database, vault)
-  const file = `set-aside-${toHex(present(ledger.state(vault)).head.hash).slice(0, 16)}.db`
+  const file = `set-aside-${toHex(lastHash).slice(0, 16)}.db`
   const copy = openIndex(disk, file)
   try {
     copy.transaction(() => {
@@ -43,8 +42,10 @@ export function indexLedger(
   disk: Pick<Disk, 'database'>,
   { onRot, onEntry }: Pick<LedgerOptions, 'onRot' | 'onEntry'> = {},
 ): Ledger {
-  const replace = ({ vault, from, isSetAside, swap }: Replacement) => {
-    if (isSetAside) setAside(disk, ledger, vault)
+  const replace = ({ vault, from, isOverruled, swap }: Replacement) => {
+    // A branch whose state has rotted is kept too, so that its loss is reported.
+    const last = isOverruled && (ledger.state(vault)?.head ?? ledger.lastSoundEntry(vault))
+    if (last && !from.has(vault, last)) setAside(disk, ledger, vault, last.hash)
     swap()
     new Catalog(database, vault).clear()
     database.run('DELETE FROM unread WHERE vault = ?', vault)
@@ -53,6 +54,7 @@ export function indexLedger(
   const ledger: Ledger = new Ledger(database, {
     keepsHistory: false,
     needsSecrets: true,
+    takesForkedLog: true,
     onEntry(outcome, entry, before) {
       noteEntry(database, outcome, entry)
       onEntry?.(outcome, entry, before)

@@ -141,7 +141,11 @@ export class Replica {
 
   async #readAfresh(isNeeded: () => boolean): Promise<void> {
     const { log, warn } = this.#parts
-    if (await log.readAfresh(log.hints, isNeeded)) return
+    const agrees = await log.readAfresh(log.hints, isNeeded).catch((error: unknown) => {
+      if (error instanceof ForkError) this.fork = error
+      throw error
+    })
+    if (agrees) return
     warn(
       'the checkpoint that this device started from was forged, or the log has forked: the key servers have another history',
     )

@@ -157,7 +157,13 @@ export class Follower {
     const fresh = new Follower(this.#line, scratch, vault)
     for (;;) {
       const before = ledger.state(vault)
-      const { state } = await fresh.read([...new Set([...hints, ...(before?.committee.servers ?? [])])], signal)
+      const servers = [...new Set([...hints, ...(before?.committee.servers ?? [])])]
+      const { state } = await fresh.read(servers, signal).catch((error: unknown) => {
+        // No read succeeds before a mend, and a mend needs a state to start from.
+        const isStranded = error instanceof ForkError && ledger.isRotten(vault) && !ledger.state(vault)
+        if (isStranded && ledger.takesForkedLog && scratch.state(vault)) ledger.replace(vault, scratch, true)
+        throw error
+      })
       if (!isNeeded()) return true
       const head = ledger.state(vault)?.head
       if (head && head.seq !== before?.head.seq && head.seq > state.head.seq) continue

@@ -25,6 +25,11 @@ export interface LedgerOptions {
   keepsHistory: boolean
   /** Whether entries must come with their encrypted part. */
   needsSecrets: boolean
+  /**
+   * For a device: one whose state of a vault has rotted takes a forked log as a new device would, so that it can mend
+   * the vault. A peer waits for the ruling instead, since it would serve by rights that a lost entry has taken away.
+   */
+  takesForkedLog?: boolean
   /** Runs inside the transaction that appends an entry. */
   onEntry?(outcome: Outcome, entry: Entry, before: VaultState | undefined): void
   /** Told once when a vault's rows are found rotten. */
@@ -40,6 +45,8 @@ export interface Replacement {
   from: Ledger
   /** Whether a ruling has set aside entries that this ledger has. */
   isSetAside: boolean
+  /** Whether entries of this ledger's may be missing from the other. `isSetAside` needs a sound state to tell. */
+  isOverruled: boolean
   swap(): void
 }
 
@@ -82,6 +89,10 @@ export class Ledger {
   scratch(): Ledger & Disposable {
     const { scratch, keepsHistory, needsSecrets } = this.#options
     return scratch?.() ?? Ledger.temporary({ keepsHistory, needsSecrets })
+  }
+
+  get takesForkedLog(): boolean {
+    return this.#options.takesForkedLog ?? false
   }
 
   /** Whether some of what this host keeps of a vault is not as it was written, so that its log must be read afresh. */
@@ -168,6 +179,12 @@ export class Ledger {
   has(vault: VaultId, { seq, hash }: { seq: number; hash: Uint8Array }): boolean {
     const own = this.hashAt(vault, seq)
     return own !== undefined && equalBytes(own, hash)
+  }
+
+  /** Where the log here ends, as far as can be told once its state has rotted. */
+  lastSoundEntry(vault: VaultId): { seq: number; hash: Uint8Array } | undefined {
+    const sql = 'SELECT seq, hash FROM entries WHERE vault = ? AND sum = row_sum(vault, seq, hash) ORDER BY seq DESC'
+    return this.database.get(sql, vault)
   }
 
   /** Whether the log here ends where `state` does. */
@@ -323,7 +340,8 @@ export class Ledger {
     const { onReplace = () => swap() } = this.#options
     this.database.transaction(() => {
       const head = this.state(vault)?.head
-      onReplace({ vault, from, swap, isSetAside: isOverruled && head !== undefined && !from.has(vault, head) })
+      const isSetAside = isOverruled && head !== undefined && !from.has(vault, head)
+      onReplace({ vault, from, swap, isSetAside, isOverruled })
     })
     this.#rotten.delete(vault)
   }

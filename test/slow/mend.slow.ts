@@ -144,6 +144,46 @@ test("a device's damaged copy of the lost entries is listed, and deletes no file
   assert.equal(await text(vault, 'oldest'), 'oldest')
 })
 
+for (const [what, rot] of [
+  ['state', 'UPDATE vaults SET seq = seq + 1'],
+  ['list of segments', 'UPDATE segments SET sum = sum + 1'],
+]) {
+  test(`a device whose ${what} of the vault has rotted mends a rollback, and lists its copy as lost`, async (t) => {
+    const { network, owner, first, newDevice, recoveryCode } = await vaultOnTwoDevices(t)
+    const restore = await backUpKeyServers(network)
+    for (const path of ['a', 'b']) await write(first, path, path)
+    await first.audit()
+    owner.session.database.run(rot)
+    await owner.close()
+    await restore()
+
+    const client = network.client({ like: owner, home: owner.home })
+    const vault = client.byId(first.id)
+    const { lost, deleted } = await vault.mend({ recoveryCode })
+    assert.match(lost[0].reason, /copy of another branch is damaged/)
+    assert.deepEqual(deleted, [])
+    await write(vault, 'c', 'works')
+    const fresh = await newDevice()
+    assert.deepEqual([await text(fresh, 'oldest'), await text(fresh, 'c')], ['oldest', 'works'])
+  })
+}
+
+test('a device whose state of the vault has rotted finds it by name after a rollback, and writes nothing', async (t) => {
+  const { network, owner, first, recoveryCode } = await vaultOnTwoDevices(t)
+  const restore = await backUpKeyServers(network)
+  await write(first, 'a', 'a')
+  await first.audit()
+  owner.session.database.run('UPDATE vaults SET seq = seq + 1')
+  await owner.close()
+  await restore()
+
+  const vault = await network.client({ like: owner, home: owner.home }).vault('docs')
+  await assert.rejects(write(vault, 'b', 'refused'), /was rolled back/)
+  await assert.rejects(vault.get('a'), { name: 'ForkError' })
+  assert.ok((await vault.mend({ recoveryCode })).entry > 0)
+  assert.equal(await text(vault, 'oldest'), 'oldest')
+})
+
 test('a rollback that only one device can see turns into a fork, and mend keeps both sides', async (t) => {
   const { network, first, second, newDevice, recoveryCode } = await vaultOnTwoDevices(t)
   const restore = await backUpKeyServers(network)
@@ -224,6 +264,32 @@ test('mend goes back on a reshare whose shares were lost with most of the key se
   const fresh = await newDevice()
   assert.equal(await text(fresh, 'oldest'), 'oldest')
   assert.equal((await fresh.status()).checks.shares, 'healthy')
+})
+
+test('a ruling that goes back on a reshare reaches the key server that was replaced', async (t) => {
+  const { network, owner, recoveryCode } = await vaultOnTwoDevices(t)
+  const vault = await owner.createVault('small', { code: { k: 2, n: 4 }, threshold: { t: 2, m: 3 } })
+  await write(vault, 'a', 'a')
+  const [replaced, restored] = vault.info.keyServers
+  const others = network.peers.filter(
+    ({ id, roles }) => roles.includes('keyserver') && !vault.info.keyServers.includes(id),
+  )
+  const restores = []
+  for (const { name } of [network.peer(restored), ...others]) restores.push(await backUp(network, name))
+  await vault.reshare({ replace: [replaced] })
+  await vault.audit()
+  for (const restore of restores) await restore()
+  owner.session.directory.providers = async () => []
+  vault.open.log.hints = []
+
+  const told = []
+  using _ = network.intercept((call, next) => {
+    if (call.method === 'log.rule') told.push(call.to)
+    return next()
+  })
+  await vault.mend({ recoveryCode })
+  assert.ok(told.includes(replaced))
+  assert.equal(await text(vault, 'a'), 'a')
 })
 
 test('a member who was removed on the losing branch stays out, and one who was added stays in', async (t) => {

@@ -226,12 +226,14 @@ async function mendAsOwner(vault: Parts, rootKey: SigningKey, options: MendOptio
   const storage = (await session.directory.survey(signal)).filter(
     ({ roles, state }) => roles.includes('storage') && state !== 'refused' && state !== 'unreachable',
   )
+  // A rotten ledger is read afresh only after the ruling, and cannot name the holders until then.
+  const isRotten = log.ledger.isRotten(id)
   const mending = {
     vault,
     rootKey,
     survey,
     signal,
-    peers: [...new Set([...holdersOf(vault), ...storage.map((peer) => peer.id)])],
+    peers: [...new Set([...(isRotten ? [] : holdersOf(vault)), ...storage.map((peer) => peer.id)])],
   }
 
   const choose = async () => {
@@ -240,6 +242,7 @@ async function mendAsOwner(vault: Parts, rootKey: SigningKey, options: MendOptio
     return await chooseBranch(mending, soundLedgers(own))
   }
   const { chosen, entry, members, givenUp, unknownEntries } = await choose()
+  if (isRotten) mending.peers = [...new Set([...holdersOf(vault), ...mending.peers])]
   // A storage peer on a lost branch would refuse an epoch whose number that branch has used.
   if (entry !== null) await refreshViews(session, log.state, mending.peers, signal)
   await renewKeys(mending, entry !== null, options)
@@ -307,6 +310,8 @@ async function mendAsOwner(vault: Parts, rootKey: SigningKey, options: MendOptio
 export function mend(vault: Parts, homecoming: Homecoming, options: MendOptions): Promise<MendReport> {
   return homecoming.alone(async () => {
     const { id, log, naming, rights, session } = vault
+    // Rot that is met halfway would stop the mend.
+    log.ledger.scrub()
     await vault.replica.sync().catch(ignoreForeseen)
     if (log.state.owner === session.device.user) {
       const rootKey = await approverOf(vault, options)

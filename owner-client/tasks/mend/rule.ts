@@ -65,7 +65,9 @@ export async function rule(
       if (vote.server !== server || !isVote(vote, slot, ballot, hash)) throw new DamagedError('its vote is not valid')
       return vote
     })
-  const { replies, failures } = await gather(survey.servers, ask)
+  // A ruling that undoes a reshare brings back key servers that no surveyed log ends with.
+  const servers = [...new Set([...survey.servers, ...committee.servers])]
+  const { replies, failures } = await gather(servers, ask)
   signal?.throwIfAborted()
   const votes = replies.filter(({ peer }) => committee.servers.includes(peer)).map(({ value }) => value)
   const needed = majorityOf(committee.servers)
@@ -80,7 +82,7 @@ export async function rule(
     })
   }
   ledger.append(vault, [{ entry, decision: { ballot, votes } }])
-  await log.tellAll(survey.servers)
+  await log.tellAll(servers)
   await log.publish()
   return replies.map(({ peer }) => peer)
 }
