@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict'
 import { test } from 'node:test'
+import { setTimeout } from 'node:timers/promises'
 import { UnavailableError } from '../../crypto/errors.ts'
 import { eventually } from '../support/devnet.ts'
 import { text, vaultOnTwoDevices, write } from '../support/forks.ts'
@@ -87,8 +88,13 @@ for (const [names, outcome, status] of [
 ]) {
   test(`an early release that ${names.length} of 5 key servers took by a wrong clock ${outcome}, and blocks nothing`, async (t) => {
     const scene = await vaultOnTwoDevices(t, { keepMs: 20 * dayMs })
-    const { first, second } = scene
+    const { network, first, second } = scene
     const statusNow = await releaseEarly(scene, names)
+    // So that the first majority to answer has key-1 in it.
+    using _ = network.intercept(async (call, next) => {
+      if (call.method === 'log.prepare' && call.to !== network.peer('key-1').id) await setTimeout(500)
+      return next()
+    })
     await write(second, 'c', 'now')
     assert.deepEqual([await text(first, 'a'), await text(first, 'c')], ['new', 'now'])
     assert.equal(statusNow(), status)
