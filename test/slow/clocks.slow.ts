@@ -72,6 +72,8 @@ async function releaseEarly(scene, names) {
   await write(first, 'a', 'new')
   await whileAhead(scene, ['key-1', 'key-2', 'key-3'], () => write(first, 'b', 'ahead'))
   await whileAhead(scene, names, async () => {
+    // The writer's clock is right, so the entry has the date at which the log stands still.
+    network.skewsMs.delete(scene.owner.device)
     using _ = network.intercept(async (call, next) => {
       const answer = await next()
       if (call.method === 'log.accept') throw new UnavailableError('the vote is lost')
