@@ -18,6 +18,7 @@ type Strew = ReturnType<typeof strewWith>
 const skip = !hasLastRelease() && `commit ${lastReleaseCommit} is not in this clone. Run \`git fetch --unshallow\`.`
 const random = seededRandom('last release')
 const damagedExit = 6
+const conflictExit = 7
 
 // Each test goes on from the network that the one before it left.
 describe('the last release works beside this one', { skip }, () => {
@@ -28,6 +29,7 @@ describe('the last release works beside this one', { skip }, () => {
   /** Two devices of the vault's owner. */
   const owners = {} as Record<'old' | 'new', Strew>
   let oldHome: string
+  let oldMember: Strew
   let invitation: string
   let withCode: { env: Record<string, string> }
   const files = new Map<string, Uint8Array>()
@@ -191,5 +193,58 @@ describe('the last release works beside this one', { skip }, () => {
     await put(upgraded, 'last', 1000)
     await reads(owners.new, 'last')
     await upgraded.ok(['status', 'v'])
+  })
+
+  async function refusesUpgrade(...older: string[]): Promise<void> {
+    const { code, stderr } = await owners.new.run(['vault', 'upgrade', 'v'])
+    assert.equal(code, conflictExit)
+    assert.deepEqual(stderr.match(/\S+(?= runs an older release)/g), older)
+  }
+
+  test('a vault is not upgraded while one of its peers runs the old release', async () => {
+    await refusesUpgrade('key-3', 'storage-3', 'storage-4')
+    for (const name of ['key-3', 'storage-3']) await upgrade(name)
+    await refusesUpgrade('storage-4')
+  })
+
+  test('it stays in format 1 on upgraded peers, where an old member works and status advises the upgrade', async () => {
+    await upgrade('storage-4')
+    await owners.new.ok(['vault', 'upgrade', 'v', '--dry-run'])
+    const { format, warnings } = await owners.new.json(['status', 'v'])
+    assert.equal(format, 1)
+    assert.match(warnings.join(), /strew vault upgrade v/)
+
+    oldMember = clientOf(oldScript)
+    const { user } = await oldMember.json(['init', await invite()])
+    await owners.new.ok(['share', 'v', user, '--role', 'writer'])
+    await put(oldMember, 'in format 1', 1000)
+    await reads(oldMember, 'last')
+  })
+
+  test('after the upgrade the data reads as before, and the old client is told to upgrade', async () => {
+    assert.deepEqual(await owners.new.json(['vault', 'upgrade', 'v']), { from: 1, format: 2, upgraded: true })
+    await put(owners.new, 'in format 2', 1000)
+    await reads(owners.new, 'first', 'in format 1', 'in format 2')
+    for (const args of [
+      ['get', 'v:first', '-'],
+      ['put', '-', 'v:too late'],
+    ]) {
+      const { code, stdout, stderr } = await oldMember.run(args, { input: 'too late' })
+      assert.ok(code !== 0 && code !== damagedExit, `strew ${args[0]} ended with ${code}:\n${stderr}`)
+      assert.equal(stdout, '')
+      assert.match(stderr, /format 2.*Upgrade Strew/)
+    }
+  })
+
+  test('`vault set` brings what the old release stored to another code and threshold', async () => {
+    const args = ['vault', 'set', 'v', '--code', '3/4', '--threshold', '3/3', '--now']
+    const { k, n, threshold } = await owners.new.json(args, withCode)
+    assert.deepEqual([k, n, threshold], [3, 4, 3])
+    const { segments } = await owners.new.json(['stat', 'v:first'])
+    assert.deepEqual(
+      segments.map(({ k, pieces }) => [k, pieces.length]),
+      [[3, 4]],
+    )
+    await reads(owners.new, 'first', 'in format 2')
   })
 })
