@@ -9,12 +9,18 @@ import type { Client, SegmentInfo } from '../../owner-client/index.ts'
 import { initClient } from '../../owner-client/init.ts'
 import { openClient } from '../../owner-client/open-client.ts'
 import { reasonOf } from '../../owner-client/tasks/local/problems.ts'
+import { sleep, systemClock } from '../../platform/clock.ts'
 import { formatSize } from '../../platform/quantities.ts'
+import { describeHealed } from '../../protocol/heal/describe.ts'
+import type { VaultState } from '../../protocol/log/state.ts'
 import { type Devnet, ThrowAwayDevnet } from '../../simulations/devnet/devnet.ts'
 import { print, report, table } from '../output.ts'
 import { interruptibly } from '../with-client.ts'
 
 const sampleBytes = 8 * 2 ** 20
+const graceSeconds = 2
+const healedWithinMs = 120_000
+const pollMs = 250
 
 type Say = (...lines: string[]) => void
 
@@ -61,7 +67,7 @@ async function store(home: string, file: string, say: Say, signal: AbortSignal) 
     )
   say(`   ${formatSize(bytes)} went out once, encrypted. The peers did the coding.`)
   showPieces(client, segments, say)
-  return { path, bytes, segments }
+  return { stored: { path, bytes, segments }, seated: vault.info.keyServers.map((peer) => client.nameOf(peer)) }
 }
 
 async function tamper(devnet: Devnet, home: string, name: string, say: Say): Promise<string> {
@@ -74,6 +80,30 @@ async function tamper(devnet: Devnet, home: string, name: string, say: Say): Pro
   return present(found.reason)
 }
 
+/** Reads the vault's log until none of `lost` has a seat, and returns their successors. It changes nothing itself. */
+async function watchHealing(home: string, lost: readonly string[], say: Say, signal: AbortSignal): Promise<string[]> {
+  await using client = await openClient({ home })
+  const { log } = (await client.vault('demo')).open
+  const endMs = systemClock.elapsed() + healedWithinMs
+  const isHealed = ({ committee, healing }: VaultState) =>
+    healing?.without.length === 0 && !committee.servers.some((peer) => lost.includes(client.nameOf(peer)))
+  while (!isHealed(await log.sync())) {
+    if (systemClock.elapsed() > endMs)
+      throw new StrewError(
+        `${lost.join(' and ')} were not replaced. Run the demo again when this machine is less busy.`,
+      )
+    await sleep(systemClock, pollMs, signal)
+  }
+  const changes = present(log.state.healing).changes.filter(({ cause }) => cause === 'seats')
+  for (const change of changes)
+    say(
+      ...describeHealed(client.session.directory, change)
+        .split('; ')
+        .map((line) => `   ${line}`),
+    )
+  return changes.flatMap(({ joined }) => joined.map((peer) => client.nameOf(peer)))
+}
+
 async function demo(given: string | undefined, options: { json?: boolean }, signal: AbortSignal): Promise<void> {
   const say: Say = options.json ? () => {} : print
   const own = given === undefined ? undefined : await findFile(given)
@@ -83,8 +113,8 @@ async function demo(given: string | undefined, options: { json?: boolean }, sign
         say(`   ${event.name.padEnd(9)}  quote accepted by ${event.by}, in state ${event.state}`)
     },
   })
-  say('1. Starting a throw-away network: 8 storage peers, 5 key servers and an auditor, each with a software TPM.')
-  const { peers } = await devnet.up()
+  say('1. Starting a throw-away network: 8 storage peers, 7 key servers and an auditor, each with a software TPM.')
+  const { peers } = await devnet.up({ keyservers: 7, settings: [`repair.grace=${graceSeconds}s`] })
   const home = join(devnet.folder, 'client')
   const file = own ?? join(devnet.folder, 'sample.bin')
   if (!own) await writeFile(file, randomBytes(sampleBytes))
@@ -92,9 +122,9 @@ async function demo(given: string | undefined, options: { json?: boolean }, sign
 
   say(
     '',
-    `2. Storing ${own ?? `${formatSize(sampleBytes)} of random bytes`} at 4 of 8, with its key on 3 of 5 key servers.`,
+    `2. Storing ${own ?? `${formatSize(sampleBytes)} of random bytes`} at 4 of 8, with its key on 3 of 5 key servers. 2 are spare.`,
   )
-  const stored = await store(home, file, say, signal)
+  const { stored, seated } = await store(home, file, say, signal)
 
   // The holders of the plain blocks go, so that every byte has to be decoded from the peers' own combinations.
   const rowOf = (peerId: string | null) => stored.segments[0]?.pieces.find(({ peer }) => peer === peerId)?.row ?? 0
@@ -105,15 +135,26 @@ async function demo(given: string | undefined, options: { json?: boolean }, sign
   say('', `3. Tampering with ${tampered}: an unapproved measurement goes into its TPM.`)
   const reason = await tamper(devnet, home, tampered, say)
 
-  const stopped = [...lost, 'key-1', 'key-2']
+  const [replaced, lostLater] = [seated.slice(0, 2), seated.slice(2, 4)]
+  const stopped = [...lost, ...replaced]
   say(
     '',
     `4. Cutting the power to ${stopped.join(', ')}.`,
-    '   4 of the 8 storage peers and 2 of the 5 key servers are now out.',
+    "   4 of the 8 storage peers and 2 of the vault's 5 key servers are now out.",
   )
   await Promise.all(stopped.map((name) => devnet.stop(name)))
 
-  say('', '5. Getting the file back, with a client that has no key in memory.')
+  say(
+    '',
+    `5. Waiting for the other key servers to replace those two by themselves. Here repair.grace is ${graceSeconds}s.`,
+  )
+  const successors = await watchHealing(home, replaced, say, signal)
+
+  say('', `6. Cutting the power to ${lostLater.join(', ')} too. The key now needs both newcomers.`)
+  await Promise.all(lostLater.map((name) => devnet.stop(name)))
+  stopped.push(...lostLater)
+
+  say('', '7. Getting the file back, with a client that has no key in memory.')
   await using client = await openClient({ home })
   const vault = await client.vault('demo')
   const [original, retrieved] = await Promise.all([
@@ -124,7 +165,7 @@ async function demo(given: string | undefined, options: { json?: boolean }, sign
   if (original !== retrieved) throw new DamagedError('the file that came back differs from the one on disk')
 
   const strew = process.env.npm_lifecycle_event === 'start' ? 'npx strew' : 'strew'
-  report(options, { ...stored, tampered, reason, stopped, sha256: retrieved }, () => [
+  report(options, { ...stored, tampered, reason, stopped, replaced, successors, sha256: retrieved }, () => [
     '   They match.',
     '',
     'That network is now being removed. To keep one and use it by hand:',

@@ -53,8 +53,8 @@ test('in a fresh clone, npm start runs the demo on a file of the user, and leave
   await sh(`git clone -q "${root}" clone && printf 'my own file' > mine.txt`, folder)
   const TMPDIR = fs.mkdtempSync(join(folder, 'tmp-'))
   const output = await sh('npm start -- ../mine.txt', clone, { TMPDIR })
-  assert.equal(output.match(/quote accepted/g).length, 14)
-  assert.match(output, /All 8 pieces.*refused: PCR 15.*They match/s)
+  assert.equal(output.match(/quote accepted/g).length, 16)
+  assert.match(output, /All 8 pieces.*refused: PCR 15.*(key-\d replaces key-\d.*){2}They match/s)
   await leavesNothingIn(TMPDIR)
 })
 
