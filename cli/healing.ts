@@ -11,7 +11,11 @@ export function withHealFlags(command: Command, byDefault = ' (default: any)'): 
   const help = `which key servers may replace a lost one while you are away${byDefault}`
   return command
     .addOption(new Option('--heal <which>', help).choices(['any', 'listed', 'off']))
-    .option('--successor <peer>', 'a key server to list; may be repeated (default: all that there are now)', collect)
+    .option(
+      '--successor <peer>',
+      'a key server or auditor to list; may be repeated (default: all there are now)',
+      collect,
+    )
 }
 
 export const healOptionsOf = ({ heal, successor }: HealFlags): HealOptions => ({ heal, successors: successor })
@@ -19,5 +23,5 @@ export const healOptionsOf = ({ heal, successor }: HealFlags): HealOptions => ({
 export function describeOrder(client: Client, { heal, successors }: VaultInfo): string {
   if (heal === 'off') return 'Nothing replaces a lost key server until you run `strew vault reshare`.'
   const names = successors.map((peer) => client.nameOf(peer)).join(', ')
-  return `A lost key server is replaced by ${heal === 'any' ? 'any certified one' : `one of ${names}`}.`
+  return `A lost key server or auditor is replaced by ${heal === 'any' ? 'any certified one' : `one of ${names}`}.`
 }

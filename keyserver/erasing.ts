@@ -4,18 +4,32 @@ import { examineShares } from '../protocol/audit/share-audit.ts'
 import { fewestHolders } from '../protocol/log/heal-rules.ts'
 import { vaultTopic } from '../protocol/log/protocol.ts'
 import type { VaultState } from '../protocol/log/state.ts'
+import type { Healing } from './healing/index.ts'
 import { publicKeyOf } from './logged-keys.ts'
 import type { Logs } from './logs.ts'
 import type { ShareStore } from './share-store.ts'
 
+interface Parts {
+  logs: Logs
+  shares: ShareStore
+  healing: Pick<Healing, 'isLost'>
+}
+
 /**
- * Whether the present shares make every earlier one of the same key needless. Servers that come back from backups have
- * only the earlier, and if they are many the key must be dealt again from those.
+ * Whether the present shares make every earlier one of the same key needless. That takes a proof from each server that
+ * is not lost: two liars could else leave an honest one out, have the old shares erased, and then discard their own.
+ * And servers that come back from backups have only the earlier, from which the key may have to be dealt again.
  */
-async function areSuperseded(logs: Logs, place: PeerSurroundings, state: VaultState, signal: AbortSignal) {
+async function areSuperseded(
+  healing: Parts['healing'],
+  place: PeerSurroundings,
+  state: VaultState,
+  signal: AbortSignal,
+) {
+  const { committee } = state
   const verdicts = await examineShares({ ...place, certificate: undefined }, state, signal)
-  const sound = [...verdicts].flatMap(([server, { status }]) => (status === 'sound' ? server : []))
-  return sound.length >= fewestHolders(state.committee) && (!logs.serves(state) || sound.includes(place.transport.self))
+  const unproved = committee.servers.filter((server) => verdicts.get(server)?.status !== 'sound')
+  return committee.servers.length - unproved.length >= fewestHolders(committee) && unproved.every(healing.isLost)
 }
 
 /**
@@ -24,8 +38,7 @@ async function areSuperseded(logs: Logs, place: PeerSurroundings, state: VaultSt
  * the entry, which a thief need not have told them of.
  */
 export async function eraseReplacedShares(
-  logs: Logs,
-  shares: ShareStore,
+  { logs, shares, healing }: Parts,
   place: PeerSurroundings,
   signal: AbortSignal,
 ) {
@@ -39,7 +52,7 @@ export async function eraseReplacedShares(
     if (!(await follower.isConfirmed(state, signal))) continue
     const isOfPresentKey = ({ publicKey }: { publicKey: Uint8Array }) =>
       !state.removal?.purged && equalBytes(publicKey, publicKeyOf(state.committee))
-    const mayAllGo = !replaced.some(isOfPresentKey) || (await areSuperseded(logs, place, state, signal))
+    const mayAllGo = !replaced.some(isOfPresentKey) || (await areSuperseded(healing, place, state, signal))
     // A mend may have put another branch in the log's place meanwhile.
     if (!logs.ledger.has(vault, state.head)) continue
     for (const one of replaced) if (mayAllGo || !isOfPresentKey(one)) shares.confirm(vault, one.shareId)

@@ -57,9 +57,9 @@ export async function startKeyServer(place: PeerSurroundings): Promise<RunningRo
   }
   await checkAge().catch(complain)
 
-  const erase = coalesce(() => eraseReplacedShares(logs, shares, place, signal))
-  logs.onReplaced = () => void erase().catch(complain)
   const healing = startHealing({ logs, shares, bearings, room, recovery }, place, signal, complain)
+  const erase = coalesce(() => eraseReplacedShares({ logs, shares, healing }, place, signal))
+  logs.onReplaced = () => void erase().catch(complain)
 
   let rounds = 0
   const pauseMs = () => (rounds++ === 0 ? firstUpkeepMs : Math.min(maxUpkeepPauseMs, place.timings().auditEveryMs))

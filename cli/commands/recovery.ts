@@ -15,7 +15,7 @@ export function register(program: Command): void {
     .description('escrow your root key on the key servers, or move it; reads STREW_RECOVERY_CODE and STREW_PASSPHRASE')
     .requiredOption('--name <name>', 'what you will give to `strew recover --name`', escrowNameOf)
     .option('--threshold <t/m>', 'any t of m key servers open it (default: 3/5)', parseThreshold)
-  withHealFlags(command)
+  withHealFlags(command, ' (default: as before, or any)')
     .option('--json', 'print JSON')
     .action(
       async ({

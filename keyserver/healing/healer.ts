@@ -35,6 +35,7 @@ interface Ward {
   /** What only a human can mend. */
   trouble?: string | undefined
   failure?: string | undefined
+  isHeldUp?: boolean
 }
 
 /** Looks after the key servers and the auditor of each vault that this server has a seat in. */
@@ -120,6 +121,8 @@ export class Healer {
     const idle = { situation: '', lookAtMs: Number.POSITIVE_INFINITY, retryMs: 0, hasDeferred: false }
     const ward: Ward = this.#wards.get(state.id) ?? idle
     this.#wards.set(state.id, ward)
+    const isHeldUp = judge.review(state)
+    if (isHeldUp !== (ward.isHeldUp ?? false)) this.#tell(state.id, Object.assign(ward, { isHeldUp }), ward.trouble)
     const answering = servers.filter((server) => watch.answers(server))
     const departing = servers.filter((server) => watch.departures(server).length > 0 || cheats.includes(server))
     const doubted = judge.proofs.doubted(state)
@@ -166,7 +169,8 @@ export class Healer {
 
   #tell(vault: VaultId, ward: Ward, trouble: string | undefined): void {
     ward.trouble = trouble
-    this.#place.journal.problem(`heal/${vault}`, trouble)
+    const heldUp = `The new shares of vault ${vault} are overdue. A key server is often away, or holds them up.`
+    this.#place.journal.problem(`heal/${vault}`, trouble ?? (ward.isHeldUp ? heldUp : undefined))
   }
 
   async #look(vault: VaultId, ward: Ward): Promise<void> {
@@ -200,7 +204,7 @@ export class Healer {
     const byOwner = state.escrow ? 'strew recovery set' : `strew vault reshare ${state.id}`
     const remedies = {
       any: 'no other key server is ready. Enrol one',
-      listed: `no listed key server is ready. Bring one up, or have the owner run \`${byOwner}\``,
+      listed: 'no listed key server is ready. Bring one up, or have the owner list another with `--successor`',
       off: `its healing is off. Its owner runs \`${byOwner}\``,
     }
     const troubles = [
@@ -208,7 +212,7 @@ export class Healer {
         `${what} should give up ${names(keys.vacant)}, and ${remedies[present(state.healing).order.heal]}.`,
       'vacant' in audits &&
         audits.vacant.length > 0 &&
-        `${what} should give up the auditor ${names(audits.vacant)}, and no other is ready. Enrol one.`,
+        `${what} should give up the auditor ${names(audits.vacant)}, and no other is ready that its standing order allows.`,
     ]
     this.#tell(state.id, ward, troubles.filter(Boolean).join(' ') || undefined)
     ward.failure = undefined

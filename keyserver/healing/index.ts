@@ -13,6 +13,8 @@ export interface Healing {
   routes: Route[]
   /** Whether this server has lately consented to that key server's plan. */
   hasConsented(vault: VaultId, driver: PeerId): boolean
+  /** Whether a key server is revoked, or has been absent for longer than `repair.grace`. */
+  isLost(server: PeerId): boolean
   /** Why a vault's key servers cannot mend it by themselves, if they cannot. */
   troubleOf(vault: VaultId): string | undefined
   /** Resolves once `signal` has aborted and all its work has ended. */
@@ -40,6 +42,7 @@ export function startHealing(
   return {
     routes: healingRoutes({ ...parts, judge, dealer, onConsent: (vault) => healer.defer(vault) }, place),
     hasConsented: (vault, driver) => dealer.hasConsented(vault, driver),
+    isLost: (server) => watch.departures(server).some((why) => why !== 'draining'),
     troubleOf: (vault) => healer.troubleOf(vault),
     async stopped() {
       await watching

@@ -89,6 +89,24 @@ export class Judge {
     return healing?.wantsAuditor === true && (!auditor || this.#watch.departures(auditor.peer).length > 0)
   }
 
+  /**
+   * Called in each round, since a vacancy that was feigned for a moment must not go on widening the choice of successors.
+   * Returns whether new shares have been due for two grace periods.
+   */
+  review(state: VaultState): boolean {
+    const { id, committee } = state
+    const { cheats, order, renewedMs } = present(state.healing)
+    const since = this.#since.get(id)
+    const isVacant = (server: PeerId) => this.#watch.departures(server).length > 0 || cheats.includes(server)
+    for (const server of committee.servers) {
+      const isShareless = since?.has(server) && this.#graces(id, server, 'shareless') > 0
+      if (!isVacant(server) && !isShareless) since?.delete(`vacancy of ${server}`)
+    }
+    if (!this.lacksAuditor(state)) since?.delete('vacancy of auditor')
+    const isDue = order.heal !== 'off' && (committee.servers.some(isVacant) || this.areSharesDue(state))
+    return this.#graces(id, 'due', isDue ? String(renewedMs) : undefined) >= 2
+  }
+
   async #examine(state: VaultState, caught: readonly PeerId[], afresh = false): Promise<Standing> {
     const { servers, commitments } = state.committee
     const { seatedMs, cheats } = present(state.healing)
@@ -121,7 +139,8 @@ export class Judge {
       lineOfSuccession(this.#place, this.#watch, state, { ...vacancy, wanted }, this.#signal)
     const head = await first(vacancy.wanted)
     const what = [toHex(present(state.healing).basis), ...head.map(({ id }) => id)].join()
-    const graces = this.#graces(state.id, vacancy.role, what)
+    const seats = vacancy.role === 'auditor' ? [vacancy.role] : vacancy.leaving
+    const graces = Math.min(...seats.map((seat) => this.#graces(state.id, `vacancy of ${seat}`, what)))
     return { line: graces > 0 ? await first(vacancy.wanted + Math.min(graces, maxPassedOver)) : head, graces }
   }
 

@@ -33,7 +33,7 @@ export async function lineOfSuccession(
   const staying = isSeat ? taken.filter((server) => !leaving.includes(server)) : []
   const zones = staying.flatMap((server) => directory.known(server)?.zone ?? [])
   const isAllowed = (peer: PeerId) =>
-    !taken.includes(peer) && (!isSeat || (healing && mayBeSeated(healing.order, peer)))
+    !taken.includes(peer) && healing && (taken.length === 0 || mayBeSeated(healing.order, peer))
   const willing = new Map<PeerId, boolean>()
   const ask = async (peer: PeerId) => {
     const pulse = await watch.ask(peer, role)
@@ -42,7 +42,7 @@ export async function lineOfSuccession(
       pulse !== undefined && !pulse.draining && !pulse.full && (directory.known(peer)?.format ?? 1) >= format,
     )
   }
-  const listed = isSeat ? (healing?.order.successors ?? []) : []
+  const listed = (healing?.order.successors ?? []).filter((peer) => directory.known(peer)?.roles.includes(role) ?? true)
   const named = [...new Set([...suggested, ...listed])].filter(isAllowed)
   await gather(named, ask)
   for (;;) {

@@ -50,7 +50,7 @@ export class EscrowLogs {
   /** Only a log that was made as this user's escrow, since a guess raises any point to its share. */
   stateOf(user: UserId, log: EscrowCard['log']): VaultState | undefined {
     const state = log && this.#logs.ledger.state(log)
-    return state && state.escrow && state.owner === user ? state : undefined
+    return state?.escrow && state.owner === user ? state : undefined
   }
 
   hasShare({ user, log }: EscrowCard): boolean {

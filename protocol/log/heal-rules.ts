@@ -8,6 +8,7 @@ import {
   type Endorsement,
   generationOf,
   type Healed,
+  type NewAuditor,
   type NewShares,
   type Order,
   type Plan,
@@ -21,6 +22,9 @@ import { type Healing, majorityOf, type VaultState } from './state.ts'
 
 /** Every host stores the vault's state again at each entry, so it holds only a few. */
 const maxChangesKept = 10
+
+/** Else a driver could log a change long after its cause has passed, or date the log years ahead. */
+const planLifeMs = 30 * 60_000
 
 export function upgrade(draft: Draft, { format, wantsAuditor }: ActionOf<'upgrade'>): void {
   allow(draft, 'upgrade the vault', 'owner')
@@ -76,13 +80,18 @@ function checkNewShares({ committee }: VaultState, { order }: Healing, change: N
   )
 }
 
+function checkNewAuditor({ auditor }: VaultState, { wantsAuditor, order }: Healing, { peer }: NewAuditor): void {
+  ensure(wantsAuditor, 'the owner has dismissed the auditor')
+  ensure(!auditor || mayBeSeated(order, peer), 'an auditor is replaced as the owner has ordered')
+}
+
 /** Checks what can be told of a plan from the log alone. */
 export function checkPlan(state: VaultState, { basis, driver, change }: Plan): void {
   const healing = healingOf(state)
   ensure(equalBytes(basis, healing.basis), 'a plan is made for the vault as it is')
   ensure(state.committee.servers.includes(driver), 'one of the key servers drives a change')
   if (change.kind === 'shares') checkNewShares(state, healing, change)
-  else ensure(healing.wantsAuditor, 'the owner has dismissed the auditor')
+  else checkNewAuditor(state, healing, change)
 }
 
 export function checkConsents(state: VaultState, plan: Plan, consents: readonly Endorsement[]): void {
@@ -115,6 +124,7 @@ export function heal(draft: Draft, action: ActionOf<'heal'>): void {
   const { plan, consents, shares } = action
   const { change, timeMs } = plan
   ensure(author === plan.driver, 'the driver logs its plan')
+  ensure(draft.timeMs <= Math.max(state.head.timeMs, timeMs + planLifeMs), 'a plan is logged soon after it is made')
   checkConsents(state, plan, consents)
   rebase(draft)
   if (change.kind === 'auditor') {

@@ -9,7 +9,7 @@ import { maxKeyServers, maxListedSuccessors } from '../limits.ts'
 
 export const healModes = ['any', 'listed', 'off'] as const
 
-/** The owner's standing order. With `listed`, only a key server among `successors` takes a seat. */
+/** The owner's standing order. With `listed`, only a peer among `successors` takes a key server's or the auditor's place. */
 export const orderSchema = z.object({
   heal: z.enum(healModes),
   successors: z.array(peerIdSchema).max(maxListedSuccessors),

@@ -5,6 +5,7 @@ import { rootKeyOfUser, type UserId, userIdSchema, vaultIdSchema } from '../../c
 import { bytesOf, bytesUpTo, count } from '../../crypto/record.ts'
 import { type Signed, SignedRecord, signatureSchema } from '../../crypto/signature.ts'
 import { barRecord, committeeSchema } from '../log/entry.ts'
+import { healModes } from '../log/plan.ts'
 
 const maxNameChars = 128
 /** The names that one user has held, with the present one. */
@@ -50,6 +51,8 @@ export const escrowDeal = new SignedRecord('escrow deal', dealSchema)
 const cardSchema = dealSchema.extend({
   formerNames: z.array(nameSchema).max(maxNames - 1),
   sealed: bytesUpTo(maxSealedBytes),
+  /** As in its log, so that the next escrow does not fall back to `any` unasked. */
+  heal: z.enum(healModes).optional(),
 })
 export type EscrowCard = z.infer<typeof cardSchema>
 

@@ -36,7 +36,7 @@ async function repaired(options = {}) {
 }
 
 test('a vault made with no auditor at hand says so, and its owner audits it with short answers', async () => {
-  assert.match(scene.client.warnings[0].message, /no auditor is ready.*strew audit delegate files/)
+  assert.match(scene.client.warnings[0].message, /no auditor is ready.*gets one as soon as there is one/)
   using seen = scene.record()
   assert.deepEqual(await auditVault(scene.open), { checked: 16, failed: [], unreachable: [], unreadable: [] })
   assert.ok(seen.of('audits.challenge').every(({ replyBytes, body }) => replyBytes + body.length < 1024))

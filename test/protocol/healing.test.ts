@@ -46,12 +46,12 @@ function actionOf(plan, { consenting = seats.slice(0, 2), holding = plan.change.
   return { type: 'heal', plan, consents, shares: { commitments, receipts } }
 }
 
-function apply(action, { author = seats[0], order = state.healing.order } = {}) {
+function apply(action, { author = seats[0], order = state.healing.order, laterMs = 0 } = {}) {
   const { head } = state
   const body = {
     seq: head.seq + 1,
     previous: head.hash,
-    timeMs: head.timeMs,
+    timeMs: head.timeMs + laterMs,
     proposer: '00'.repeat(8),
     author,
     actions: [action],
@@ -82,6 +82,7 @@ test('the log refuses a change that falls short in any one way', () => {
     [/number of key servers stays/, actionOf(planOf({ servers: [...seats, spare] }))],
     [/gives a reason/, actionOf(planOf({ leaving: [] }))],
     [/vault as it is/, actionOf({ ...planOf(), basis: random(32) })],
+    [/logged soon after/, actionOf({ ...planOf(), timeMs: state.head.timeMs - 3_600_000 }), { laterMs: 1 }],
     [/driver logs its plan/, sound, { author: seats[1] }],
     [/turned healing off/, sound, { order: { heal: 'off', successors: [] } }],
     [/owner has listed/, sound, { order: { heal: 'listed', successors: [stranger] } }],

@@ -90,6 +90,40 @@ describe('key servers, with no owner', { concurrency: 3 }, () => {
     await scene.assertOpens()
   })
 
+  test('keep their old shares for as long as one that is not lost has not proved its new one', async () => {
+    await using scene = await healingScene({ timings: { repairGraceMs: 3_600_000, auditEveryMs: 500 } })
+    const { network, seats, sharesOn } = scene
+    const [first, , , , last] = seats().map((name) => network.peer(name))
+    const [old] = sharesOn(first.name)
+    const hasNew = () => sharesOn(last.name).length > 1
+    let refusals = 0
+    {
+      using _ = network.intercept((call, next) => {
+        if (call.method !== 'keys.prove' || call.to !== last.id || !hasNew()) return next()
+        if (call.from === first.id) refusals++
+        throw new UnavailableError('no proof')
+      })
+      network.aheadMs += 31 * 86_400_000
+      await scene.healed(1)
+      await eventually(() => assert.ok(refusals >= 3))
+      assert.ok(sharesOn(first.name).includes(old))
+    }
+    await eventually(() => assert.ok(!sharesOn(first.name).includes(old)))
+  })
+
+  test('hold a new auditor to the list, as does a reshare', async () => {
+    await using scene = await healingScene({ keyservers: 3, spares: 0, auditors: 1, heal: 'listed' })
+    const { network, vault, seats } = scene
+    const [unlisted] = [await network.add('auditor'), await network.add('keyserver')]
+    await assert.rejects(vault.reshare({ replace: [seats()[0]] }), /key-4: it is not listed/)
+    await network.stop(vault.info.auditor)
+    const problems = () => network.peer(seats()[0]).problems.get(`heal/${vault.id}`)
+    await eventually(() => assert.match(problems(), /should give up the auditor/))
+    await vault.setHealing({ successors: [unlisted.name] })
+    await scene.healed(1)
+    assert.equal(vault.info.auditor, unlisted.id)
+  })
+
   test('name a dealer who cheats, finish without it, and then replace it', async () => {
     await using scene = await healingScene({ spares: 2 })
     const { network, seats } = scene
@@ -235,5 +269,9 @@ describe('key servers, with no owner', { concurrency: 3 }, () => {
     assert.deepEqual((await openEscrow(guest, terms)).rootKey.publicKey, user.rootKey.publicKey)
     assert.deepEqual(guest.warnings, [])
     assert.equal((await escrowStatus(user)).guesses, 2)
+
+    const escrowed = { ...terms, rootKey: user.rootKey, admission: user.admission }
+    await escrowRootKey(user.session, escrowed, { ...terms, heal: 'listed' })
+    await assert.rejects(escrowRootKey(user.session, escrowed, terms), /has a list of successors/)
   })
 })

@@ -20,6 +20,8 @@ export interface Dealing {
   /** Servers to keep, where they answer. */
   prefer: readonly PeerId[]
   avoid: readonly PeerId[]
+  /** Where the owner has listed the servers that may have a share. */
+  only?: readonly PeerId[] | undefined
   /** The vault's, which each server must speak. */
   format: number
   /** Where the shares belong. A new vault's ID depends on its committee. */
@@ -34,7 +36,10 @@ export function firstEntry({ identity, random, clock, transport, certificate }: 
 }
 
 /** Deals a fresh threshold key to key servers, and forgets it. Every server must take its share, or others are tried. */
-export async function dealToKeyServers(session: Session, { count, threshold, prefer, avoid, format, target }: Dealing) {
+export async function dealToKeyServers(
+  session: Session,
+  { count, threshold, prefer, avoid, only, format, target }: Dealing,
+) {
   const { dealKey } = await import('../../../crypto/threshold/sharing.ts')
   const subject = session.random(16).join()
   const failures: Failure[] = []
@@ -43,9 +48,13 @@ export async function dealToKeyServers(session: Session, { count, threshold, pre
     const ready = (await session.directory.ready('keyserver', count + unusable.length)).filter(
       ({ id }) => !unusable.includes(id),
     )
-    const older = ready.filter((server) => server.format < format)
-    failures.push(...older.map(({ id }) => ({ peer: id, error: new UnavailableError('it runs an older release') })))
-    if (older.length > 0) continue
+    const unfit = ready.flatMap(({ id: peer, format: spoken }) => {
+      const unlisted = only?.includes(peer) === false && 'it is not listed. List it with `strew vault set --successor`'
+      const flaw = spoken < format ? 'it runs an older release' : unlisted
+      return flaw ? { peer, error: new UnavailableError(flaw) } : []
+    })
+    failures.push(...unfit)
+    if (unfit.length > 0) continue
     const kept = ready.filter(({ id }) => prefer.includes(id))
     const others = rankPeers(
       ready.filter(({ id }) => !prefer.includes(id)),

@@ -41,8 +41,10 @@ function safeguards(state: VaultState, sides: readonly Side[], ruledSeq: number)
   const news = sides.filter(({ isVerified, sharedSeq }) => isVerified && ruledSeq <= sharedSeq)
   const keepMs = Math.max(state.keepMs, ...news.map(({ rights }) => rights.keepMs ?? 0))
   const { auditor } = state
+  // One with no grant was put in its place by the key servers, which is no word of the owner's against it.
+  const owners = news.filter(({ rights }) => rights.auditor?.grant.length !== 0)
   const isDismissed =
-    auditor && news.some(({ rights, sharedSeq }) => auditor.seq <= sharedSeq && rights.auditor?.peer !== auditor.peer)
+    auditor && owners.some(({ rights, sharedSeq }) => auditor.seq <= sharedSeq && rights.auditor?.peer !== auditor.peer)
   return [
     ...(keepMs > state.keepMs ? [{ type: 'keep', keepMs } as const] : []),
     ...(isDismissed ? [{ type: 'delegate', auditor: undefined } as const] : []),

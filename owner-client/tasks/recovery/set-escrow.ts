@@ -126,7 +126,12 @@ export async function escrowRootKey(session: Session, escrowed: Escrowed, terms:
   const serial = nextRank(session, account.escrow)
   const secret = encodeRecord({ seed: rootKey.exportSeed(), admission })
 
-  const order = await orderOf(session.directory, terms)
+  const isUnsaid = !terms.heal && !terms.successors
+  if (isUnsaid && old?.heal === 'listed')
+    throw new InvalidError(
+      'your escrow has a list of successors. Name them again with --successor, or choose another --heal.',
+    )
+  const order = await orderOf(session.directory, isUnsaid ? { heal: old?.heal } : terms)
   const failures = account.silent
   for (;;) {
     const servers = await chooseServers(session, name, threshold?.m, failures)
@@ -141,7 +146,7 @@ export async function escrowRootKey(session: Session, escrowed: Escrowed, terms:
     failures.push(...refusals)
     if (refusals.length > 0) continue
 
-    const card = escrowCard.sign(rootKey, { ...deal, formerNames, sealed: escrow.sealed })
+    const card = escrowCard.sign(rootKey, { ...deal, formerNames, sealed: escrow.sealed, heal: first && order.heal })
     await publish(session, [{ kind: 'escrow', signed: card }, keepAdmission(rootKey, admission)], deal, old)
     if (!threshold && servers.length < usualServers) {
       session.warn({ message: `only ${servers.length} key servers could take a share. Run this again when more can.` })

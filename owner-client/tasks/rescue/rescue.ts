@@ -95,8 +95,8 @@ async function logRescue(vault: Parts, found: Found, verdict: Verdict, approver:
   const { chronicle, hints } = found
   const { earlier, users, spares } = verdict
   const { threshold, signal } = options
-  const committee = await dealAfter(vault, earlier.committee, { threshold })
-  const auditor = earlier.auditor && (await firstDelegation(vault, signal))
+  const committee = await dealAfter(vault, earlier, { threshold })
+  const auditor = earlier.auditor || earlier.healing?.wantsAuditor ? await firstDelegation(vault, signal) : undefined
   for (let logged = false; !logged; ) {
     const state = await vault.log.sync()
     await chronicle.read(hints, signal)
@@ -111,8 +111,9 @@ async function logRescue(vault: Parts, found: Found, verdict: Verdict, approver:
         { type: 'keep', keepMs: keepMsAt(earlier, timeMs) },
         action,
       ]
-      if (now.healing) actions.push({ type: 'order', order: earlier.healing?.order ?? { heal: 'any', successors: [] } })
-      if (now.auditor?.seq !== earlier.auditor?.seq) actions.push({ type: 'delegate', auditor })
+      if (now.healing) actions.push({ type: 'order', order: earlier.healing?.order ?? { heal: 'off', successors: [] } })
+      if (now.auditor?.seq !== earlier.auditor?.seq || (auditor && !now.auditor))
+        actions.push({ type: 'delegate', auditor })
       return { actions, approver }
     }
     logged = (await vault.log.append(propose, signal)) !== undefined

@@ -1,9 +1,8 @@
 import { InvalidError } from '../../../crypto/errors.ts'
 import type { PeerId } from '../../../crypto/ids.ts'
 import { maxKeyServers } from '../../../protocol/limits.ts'
-import type { Committee } from '../../../protocol/log/entry.ts'
 import { addressOf } from '../../../protocol/log/protocol.ts'
-import { latestEpochNumber } from '../../../protocol/log/state.ts'
+import { latestEpochNumber, type VaultState } from '../../../protocol/log/state.ts'
 import { flawIn } from '../../../protocol/log/vault-rules.ts'
 import { nameOf } from '../../../protocol/quorum.ts'
 import type { OpenVault } from '../../open-vault.ts'
@@ -20,8 +19,12 @@ export interface ReshareOptions extends Approval {
   threshold?: { t: number; m: number } | undefined
 }
 
-/** Deals a fresh threshold key to the servers of `old` that answer, and to others in place of the rest. */
-export async function dealAfter(vault: Parts, old: Committee, { replace = [], threshold }: ReshareOptions) {
+/** Deals a fresh threshold key to the servers of that state that answer, and to others that its order allows. */
+export async function dealAfter(
+  vault: Parts,
+  { committee: old, healing }: VaultState,
+  { replace = [], threshold }: ReshareOptions,
+) {
   const { session } = vault
   const { t, m } = threshold ?? { t: old.commitments.length, m: old.servers.length }
   const inRange = Number.isInteger(t) && Number.isInteger(m) && m <= maxKeyServers
@@ -36,9 +39,11 @@ export async function dealAfter(vault: Parts, old: Committee, { replace = [], th
     const names = old.servers.map((id) => nameOf(session.directory, id)).join(', ')
     throw new InvalidError(`${JSON.stringify(given)} is not one of the vault's key servers, which are ${names}`)
   })
+  const order = healing?.order
+  const only = order?.heal === 'listed' ? [...old.servers, ...order.successors] : undefined
   const target = () => addressOf(vault.log.state)
   const { format } = vault.log.state
-  return (await dealToKeyServers(session, { count: m, threshold: t, prefer: old.servers, avoid, format, target }))
+  return (await dealToKeyServers(session, { count: m, threshold: t, prefer: old.servers, only, avoid, format, target }))
     .committee
 }
 
@@ -47,10 +52,10 @@ export async function dealAfter(vault: Parts, old: Committee, { replace = [], th
  * every new server has its share and the log, so a crash at any step leaves the old servers in charge, or the new.
  */
 export async function reshare(vault: Parts, options: ReshareOptions): Promise<PeerId[]> {
-  const { committee: old } = await vault.replica.sync()
+  const before = await vault.replica.sync()
   vault.rights.require('change key servers', 'owner')
   const approver = await approverOf(vault, options)
-  const committee = await dealAfter(vault, old, options)
+  const committee = await dealAfter(vault, before, options)
   await vault.epochs.alone(async () => {
     for (let logged = false; !logged; ) {
       const state = await vault.log.sync()
@@ -60,7 +65,7 @@ export async function reshare(vault: Parts, options: ReshareOptions): Promise<Pe
         (await vault.log.append((now) => (isNext(now) ? { actions: [action], approver } : undefined))) !== undefined
     }
   })
-  await vault.log.tellAll([...old.servers, ...committee.servers])
+  await vault.log.tellAll([...before.committee.servers, ...committee.servers])
   await announce(vault)
   return committee.servers
 }

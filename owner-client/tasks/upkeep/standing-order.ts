@@ -7,9 +7,9 @@ import type { OpenVault } from '../../open-vault.ts'
 type Parts = Pick<OpenVault, 'session' | 'log' | 'naming' | 'rights'>
 
 export interface HealOptions {
-  /** Who may take a lost key server's seat with no owner: `any` certified one, which is the default, or a `listed` one. */
+  /** Who may take a lost key server's or auditor's place with no owner: `any` certified one, which is the default, or a `listed` one. */
   heal?: Order['heal'] | undefined
-  /** For `listed`: key servers by name or peer ID. By default, all that the network has now. */
+  /** For `listed`: key servers and auditors, by name or peer ID. By default, all that the network has now. */
   successors?: readonly string[] | undefined
 }
 
@@ -17,15 +17,19 @@ export async function orderOf(directory: Directory, { successors, heal = success
   if (!healModes.includes(heal)) throw new InvalidError(`healing is one of ${healModes.join(', ')}`)
   if (successors && heal !== 'listed') throw new InvalidError('successors are named only with --heal listed')
   if (heal !== 'listed') return { heal, successors: [] } satisfies Order
-  const servers = (await directory.survey()).filter(({ roles, revoked }) => roles.includes('keyserver') && !revoked)
+  const servers = (await directory.survey()).filter(
+    ({ roles, revoked }) => roles.some((role) => role !== 'storage') && !revoked,
+  )
   const named = (given: string) => {
     const server = servers.find(({ id, name }) => given === id || given === name)
     if (server) return server
-    throw new NotFoundError(`there is no key server ${JSON.stringify(given)}. Run \`strew peers\` to see them.`)
+    throw new NotFoundError(
+      `there is no key server or auditor ${JSON.stringify(given)}. Run \`strew peers\` to see them.`,
+    )
   }
   const listed = [...new Set((successors?.map(named) ?? servers).map(({ id }) => id))]
   if (listed.length > maxListedSuccessors)
-    throw new InvalidError(`an order lists at most ${maxListedSuccessors} key servers. Name them with --successor.`)
+    throw new InvalidError(`an order lists at most ${maxListedSuccessors} peers. Name them with --successor.`)
   return { heal, successors: listed } satisfies Order
 }
 
