@@ -115,7 +115,7 @@ describe('key servers, with no owner', { concurrency: 3 }, () => {
     await using scene = await healingScene({ keyservers: 3, spares: 0, auditors: 1, heal: 'listed' })
     const { network, vault, seats } = scene
     const [unlisted] = [await network.add('auditor'), await network.add('keyserver')]
-    await assert.rejects(vault.reshare({ replace: [seats()[0]] }), /key-4: it is not listed/)
+    await assert.rejects(vault.reshare({ replace: [seats()[0]] }), /key-4 +denied: it is not listed/)
     await network.stop(vault.info.auditor)
     const problems = () => network.peer(seats()[0]).problems.get(`heal/${vault.id}`)
     await eventually(() => assert.match(problems(), /should give up the auditor/))

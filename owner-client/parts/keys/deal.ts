@@ -1,5 +1,5 @@
 import { toHex } from '../../../crypto/bytes.ts'
-import { present, UnavailableError } from '../../../crypto/errors.ts'
+import { DeniedError, present, UnavailableError } from '../../../crypto/errors.ts'
 import type { PeerId } from '../../../crypto/ids.ts'
 import { call } from '../../../network/rpc.ts'
 import { keyMethods } from '../../../protocol/keys/protocol.ts'
@@ -48,10 +48,10 @@ export async function dealToKeyServers(
     const ready = (await session.directory.ready('keyserver', count + unusable.length)).filter(
       ({ id }) => !unusable.includes(id),
     )
-    const unfit = ready.flatMap(({ id: peer, format: spoken }) => {
-      const unlisted = only?.includes(peer) === false && 'it is not listed. List it with `strew vault set --successor`'
-      const flaw = spoken < format ? 'it runs an older release' : unlisted
-      return flaw ? { peer, error: new UnavailableError(flaw) } : []
+    const unfit = ready.flatMap(({ id: peer, format: spoken }): Failure | [] => {
+      if (spoken < format) return { peer, error: new UnavailableError('it runs an older release') }
+      const unlisted = 'it is not listed. List it with `strew vault set --successor`'
+      return only?.includes(peer) === false ? { peer, error: new DeniedError(unlisted) } : []
     })
     failures.push(...unfit)
     if (unfit.length > 0) continue
