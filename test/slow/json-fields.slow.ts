@@ -37,6 +37,7 @@ test('the commands keep every JSON field that was released', async () => {
   for (const path of pieceFiles(network.peer('storage-1'))) writeFileSync(path, 'damaged')
   for (const name of ['audit', 'repair', 'status', 'prune', 'vault reshare', 'vault rekey']) await run(name, 'v')
   await run('vault ls')
+  await run('vault upgrade', 'v')
   await run('vault set', 'v', '--keep', '1d')
   await run('vault rm', 'v')
   env.STREW_RECOVERY_CODE = recoveryCode

@@ -1,7 +1,5 @@
 import assert from 'node:assert/strict'
 import { readFileSync } from 'node:fs'
-import { join } from 'node:path'
-import { DatabaseSync } from 'node:sqlite'
 import { test } from 'node:test'
 import fc from 'fast-check'
 import { InvalidError, UnavailableError } from '../../../crypto/errors.ts'
@@ -16,7 +14,7 @@ import { escrowRootKey } from '../../../owner-client/tasks/recovery/set-escrow.t
 import { escrowMethods } from '../../../protocol/recovery/protocol.ts'
 import { escrowCard, escrowKeyOf, escrowNameOf } from '../../../protocol/recovery/records.ts'
 import { LocalNetwork } from '../../support/local-network.ts'
-import { filesIn } from '../../support/peer-disks.ts'
+import { behindBack, filesIn } from '../../support/peer-disks.ts'
 import { admitted, guestOf, keyServersOf, kind, recovered } from './users.ts'
 
 const networkId = 'test network'
@@ -97,10 +95,7 @@ test('setting it again moves it and erases the old shares, also on a server that
   const user = await admitted(network)
   await set(user)
   const old = await cardOf(user)
-  const stored = old.servers.map((server) => {
-    using database = new DatabaseSync(join(network.peer(server).dir, 'recovery.db'))
-    return database.prepare('SELECT share FROM shares').get().share
-  })
+  const stored = old.servers.map((server) => behindBack(network.peer(server), 'SELECT share FROM shares')[0].share)
   const lingers = (server, i) =>
     filesIn(network.peer(server)).some((file) => readFileSync(file).includes(Buffer.from(stored[i])))
   assert.ok(old.servers.every(lingers))
