@@ -11,7 +11,7 @@ import { VaultLog } from '../../protocol/log/vault-log.ts'
 import { nameOf } from '../../protocol/quorum.ts'
 import { Driver, type Lessons } from './driver.ts'
 import type { Finding, Judge } from './judge.ts'
-import type { HealingParts } from './routes.ts'
+import { type HealingParts, isInCare } from './routes.ts'
 import type { Watch } from './watch.ts'
 
 const pauseBoundsMs = { least: 500, most: 60_000 }
@@ -70,11 +70,9 @@ export class Healer {
   }
 
   #seats(): VaultState[] {
-    const { logs, recovery } = this.#parts
+    const { logs } = this.#parts
     const states = logs.ledger.vaults().flatMap((vault) => logs.ledger.state(vault) ?? [])
-    return states.filter(
-      (state) => state.healing && logs.serves(state) && !state.removal?.purged && recovery.isInUse(state),
-    )
+    return states.filter((state) => isInCare(this.#parts, state))
   }
 
   /** Calls each fellow once, and starts a look at the vaults that are due one. */

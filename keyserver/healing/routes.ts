@@ -10,6 +10,7 @@ import { healMethods, pulseMethods } from '../../protocol/heal/protocol.ts'
 import { checkConsents, checkPlan } from '../../protocol/log/heal-rules.ts'
 import { consent, type Plan, planHash } from '../../protocol/log/plan.ts'
 import type { Addressed } from '../../protocol/log/protocol.ts'
+import type { VaultState } from '../../protocol/log/state.ts'
 import type { Bearings } from '../bearings.ts'
 import type { Logs } from '../logs.ts'
 import type { Recovery } from '../recovery/index.ts'
@@ -32,6 +33,14 @@ interface RouteParts extends HealingParts {
   dealer: Dealer
   /** Told when this server has consented to a driver's plan. */
   onConsent(vault: VaultId): void
+}
+
+/** A vault with only its first entry is still being made, or was given up half made. */
+export function isInCare({ logs, recovery }: HealingParts, state: VaultState): boolean {
+  const isMade = state.head.seq > 0 || state.escrow !== undefined
+  return (
+    state.healing !== undefined && isMade && logs.serves(state) && !state.removal?.purged && recovery.isInUse(state)
+  )
 }
 
 function requireKeyServer(caller: Caller, plan?: Plan): void {
@@ -66,8 +75,7 @@ export function healingRoutes(parts: RouteParts, place: PeerSurroundings): Route
       requireKeyServer(caller, plan)
       const state = await reach(request, caller)
       checkPlan(state, plan)
-      if (!logs.serves(state) || state.removal?.purged || !recovery.isInUse(state))
-        throw new NotFoundError("it is not one of this vault's key servers")
+      if (!isInCare(parts, state)) throw new NotFoundError("it is not one of this vault's key servers")
       logs.requireShare(state)
       await bearings.require(vault)
       if (bearings.later(state)) throw new ConflictError('it lacks entries that a storage peer has')
