@@ -39,7 +39,7 @@ test('a proof of a share holds for that share, key and nonce, and for no other',
 test('a key server proves its share to members and the auditor, owns up to rot, and votes for the reshare', async () => {
   await using network = await LocalNetwork.start({ storage: 2, keyservers: 3, auditors: 1 })
   const owner = network.client()
-  const vault = await owner.createVault('v', small)
+  const vault = await owner.createVault('v', { ...small, heal: 'off' })
   await vault.put('a', 'text')
   assert.equal(await askProof(network, network.peer('auditor-1').place, vault, 'key-1'), 'proved')
   await assert.rejects(askProof(network, network.client().session, vault, 'key-1'), { kind: 'denied' })

@@ -31,7 +31,7 @@ async function command({ network, client: { session, home } }, work) {
 }
 
 test('health is the worst of its parts: a rotten share degrades it, and too few key servers get a report', async () => {
-  await using scene = await Scene.start({ storage: 4 }, twoOfFour)
+  await using scene = await Scene.start({ storage: 4 }, { ...twoOfFour, heal: 'off' })
   const { network, vault } = scene
   await vault.put('a', 'text')
   const whole = await vault.status()

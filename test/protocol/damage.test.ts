@@ -11,7 +11,7 @@ import { LocalNetwork } from '../support/local-network.ts'
 test('a key server that lost its promises has no say until the others have decided its new share', async () => {
   await using network = await LocalNetwork.start({ storage: 2, keyservers: 3 })
   const client = network.client()
-  const vault = await client.createVault('v', { code: { k: 1, n: 2 }, threshold: { t: 2, m: 3 } })
+  const vault = await client.createVault('v', { code: { k: 1, n: 2 }, threshold: { t: 2, m: 3 }, heal: 'off' })
   await vault.put('a', 'kept')
   const { id, dir } = network.peer('key-1')
   await network.stop(id)

@@ -12,7 +12,7 @@ const namesOf = (network, failed) => failed.map(({ peer }) => network.peer(peer)
 test("the owner's audit, a member's and the auditor's name each key server that cannot prove its share", async () => {
   await using scene = await Scene.start(
     { storage: 3, keyservers: 5, auditors: 1 },
-    { code: { k: 1, n: 3 }, threshold: { t: 3, m: 5 } },
+    { code: { k: 1, n: 3 }, threshold: { t: 3, m: 5 }, heal: 'off' },
   )
   const { network, vault } = scene
   const reader = network.client()
@@ -47,7 +47,7 @@ test("the owner's audit, a member's and the auditor's name each key server that 
 })
 
 test('a key server without the proof is unchecked for the auditor, and a member checks its decryption share', async () => {
-  await using scene = await Scene.start({ storage: 2, auditors: 1 }, { code })
+  await using scene = await Scene.start({ storage: 2, auditors: 1 }, { code, heal: 'off' })
   const { network, vault } = scene
   const error = { kind: 'invalid', message: 'this peer has no method keys.prove; it may need an upgrade' }
   using _ = network.intercept((call, next) => (call.method === 'keys.prove' ? { error } : next()))

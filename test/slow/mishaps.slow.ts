@@ -123,6 +123,8 @@ test('a peer whose folder is of a newer format does not start, and changes neith
 })
 
 test('peers with damaged databases say so, and are rebuilt from the others', async () => {
+  // Else the key servers may give the share back before status has looked.
+  await me.ok(['vault', 'set', 'v', '--heal', 'off'])
   const databases = { 'storage-1': ['storage'], 'key-1': ['keyserver', 'recovery'], 'auditor-1': ['auditor'] }
   const damage = async ([name, files]) => {
     await network.stop(name)

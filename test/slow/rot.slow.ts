@@ -16,7 +16,12 @@ async function filledVault(t) {
   const network = await LocalNetwork.start({ storage: 3, keyservers: 3 })
   t.after(() => network[Symbol.asyncDispose]())
   const owner = network.client()
-  const vault = await owner.createVault('docs', { code: { k: 2, n: 3 }, threshold: { t: 2, m: 3 }, keepMs: dayMs })
+  const vault = await owner.createVault('docs', {
+    code: { k: 2, n: 3 },
+    threshold: { t: 2, m: 3 },
+    keepMs: dayMs,
+    heal: 'off',
+  })
   await write(vault, 'a', 'old')
   for (const [path, content] of Object.entries(files)) await write(vault, path, content)
   return { network, owner, vault }
