@@ -223,6 +223,7 @@ export const plantedBugs = [
   },
   {
     name: "a voter that takes the driver's word for an absence",
+    firstSeed: 395,
     edits: [
       ['keyserver/healing/judge.ts', 'standing.departing.get(peer)?.includes(why)', 'true'],
       ['keyserver/healing/judge.ts', 'leaving.length <= standing.allowance', 'true'],
