@@ -60,7 +60,7 @@ async function play(world: World, scenario: Scenario, tracing: boolean): Promise
     ['auditor', 1],
   ] as const) {
     for (let i = 0; i < count; i++)
-      world.addPeer(role, scenario.evens && role === 'storage' ? (1 + dice.below(3)) * 2 ** 20 : undefined)
+      world.addPeer(role, scenario.evens && role === 'storage' ? (2 + dice.below(4)) * 2 ** 20 : undefined)
   }
   if (scenario.evens) world.timings.repairGraceMs = 8000
   if (scenario.cheatingKeyServer) world.outsider = world.addPeer('keyserver')
