@@ -14,7 +14,7 @@ import { isDiskFull } from '../platform/reserve.ts'
 import { fetchCodewords } from '../protocol/keys/codewords.ts'
 import { accessRecord, keyMethods, maxAccessPage } from '../protocol/keys/protocol.ts'
 import { entryRecord } from '../protocol/log/entry.ts'
-import { latestEpochNumber, refusalFor, roleOfDevice } from '../protocol/log/state.ts'
+import { latestEpochNumber, refusalFor, roleOfDevice, type VaultState } from '../protocol/log/state.ts'
 import { blameOf } from '../protocol/quorum.ts'
 import { isRootKeyProof } from '../protocol/recovery/protocol.ts'
 import { shareIdOf } from './logged-keys.ts'
@@ -59,15 +59,18 @@ export function decryptionRoutes({ database, logs, shares, room }: KeyServerPart
   }
 
   return [
-    route(keyMethods.share, async ({ vault, epoch: number, capsuleId, ask, skip }, { caller, signal }) => {
+    route(keyMethods.share, async ({ vault, epoch: number, capsuleId, generation, ask, skip }, { caller, signal }) => {
+      const isMeant = ({ committee }: VaultState) => committee.generation?.join() === generation?.join()
       let state = await logs.admit(vault, caller, 'party')
-      if (latestEpochNumber(state) < number) state = await logs.admit(vault, caller, 'party', state.head.seq + 1)
+      if (latestEpochNumber(state) < number || !isMeant(state))
+        state = await logs.admit(vault, caller, 'party', state.head.seq + 1)
       memberDevice(vault, caller)
       const epoch = state.epochs.find(({ capsule }) => capsule.epoch === number)
       if (!epoch) throw new NotFoundError(`its log names no capsule for epoch ${number}`)
       // On another branch of a fork, its true share would look like a lie.
       if (!equalBytes(epoch.capsule.id, capsuleId))
         throw new ConflictError(`its log names another capsule for epoch ${number}`)
+      if (!isMeant(state)) throw new ConflictError('its log names other shares of the key')
       const keyShare = state.removal?.purged ? undefined : shares.shareFor(state)
       if (!keyShare) throw new NotFoundError('it holds no share for this vault')
 

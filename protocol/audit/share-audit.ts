@@ -33,8 +33,8 @@ async function standIn(place: Place, state: VaultState, server: PeerId, signal?:
   const capsule = state.epochs.at(-1)?.capsule
   if (!place.certificate || !capsule) return 'unchecked'
   const { isDecryptionShare } = await import('../../crypto/threshold/capsule.ts')
-  const { servers, commitments } = state.committee
-  const request = { vault: state.id, epoch: capsule.epoch, capsuleId: capsule.id, ask: 0, skip: [] }
+  const { servers, commitments, generation } = state.committee
+  const request = { vault: state.id, epoch: capsule.epoch, capsuleId: capsule.id, generation, ask: 0, skip: [] }
   try {
     const { share } = await call(place, server, keyMethods.share, request, { signal })
     const partial = { index: servers.indexOf(server) + 1, share }

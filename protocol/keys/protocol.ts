@@ -76,6 +76,8 @@ export const keyMethods = {
       vault: vaultIdSchema,
       epoch: count,
       capsuleId: digest,
+      /** Of the shares that the caller will check the answer against, once the vault has healed. */
+      generation: digest.optional(),
       ask: z.int().min(0).max(maxN),
       skip: z.array(peerIdSchema).max(maxN),
     }),

@@ -49,7 +49,7 @@ export class Rogue {
 
   #askForShares(state: VaultState) {
     const { epoch, id: capsuleId } = present(state.epochs.at(-1)).capsule
-    const request = { vault: state.id, epoch, capsuleId, ask: 1, skip: [] }
+    const request = { vault: state.id, epoch, capsuleId, generation: state.committee.generation, ask: 1, skip: [] }
     return gather(state.committee.servers, (server) => call(this.#session, server, keyMethods.share, request))
   }
 

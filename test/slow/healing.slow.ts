@@ -6,6 +6,8 @@ import { systemRandom } from '../../crypto/random.ts'
 import { recoveryCodeOf } from '../../crypto/recovery/code.ts'
 import { drainProgress, orderDrain } from '../../network/drain.ts'
 import { escrowStatus } from '../../owner-client/escrow-status.ts'
+import { Keyring } from '../../owner-client/parts/keys/keyring.ts'
+import { openEpoch } from '../../owner-client/parts/keys/open-epoch.ts'
 import { openEscrow } from '../../owner-client/tasks/recovery/open-escrow.ts'
 import { escrowRootKey } from '../../owner-client/tasks/recovery/set-escrow.ts'
 import { partRecord } from '../../protocol/heal/dealings.ts'
@@ -109,6 +111,21 @@ describe('key servers, with no owner', { concurrency: 3 }, () => {
       assert.ok(sharesOn(first.name).includes(old))
     }
     await eventually(() => assert.ok(!sharesOn(first.name).includes(old)))
+  })
+
+  test('serve a device that missed a renewal, and are not accused by it', async () => {
+    await using scene = await healingScene({ keyservers: 3, timings: { repairGraceMs: 3_600_000, auditEveryMs: 500 } })
+    const { network, owner, vault } = scene
+    const device = network.client({ rootKey: owner.rootKey })
+    const { open } = await device.vault('v')
+    network.aheadMs += 31 * 86_400_000
+    await scene.healed(1)
+    assert.equal(open.log.state.handovers.length, vault.open.log.state.handovers.length - 1)
+    const keyring = new Keyring({
+      log: open.log,
+      openEpoch: (...asked) => openEpoch({ ...open, warn: assert.fail }, ...asked),
+    })
+    assert.deepEqual(await keyring.find(1), await vault.open.keyring.key(1))
   })
 
   test('hold a new auditor to the list, as does a reshare', async () => {

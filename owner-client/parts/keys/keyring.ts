@@ -80,16 +80,17 @@ export class Keyring {
     return this.#known(this.#log.state, number) ?? this.#turns.take('open', () => this.#openCurrent(number))
   }
 
-  /** A write starts from the ledger as it was left, and a reshare since then has ended the capsules that it names. */
+  /** A write starts from the ledger as it was left, and the capsules or the shares that it names may have ended since. */
   async #openCurrent(number: number): Promise<Uint8Array | undefined> {
     const log = this.#log
     for (;;) {
-      const tried = latestEpochNumber(log.state)
+      const tried = log.state
       try {
         return await this.#open(number)
       } catch (error) {
         await log.read(log.hints).catch(() => {})
-        if (latestEpochNumber(log.state) === tried) throw error
+        const isSameEpoch = latestEpochNumber(log.state) === latestEpochNumber(tried)
+        if (isSameEpoch && log.state.handovers.length === tried.handovers.length) throw error
       }
     }
   }

@@ -19,7 +19,7 @@ export async function openEpoch(
   state: VaultState,
   epoch: Epoch,
 ): Promise<Uint8Array | undefined> {
-  const { servers, commitments } = state.committee
+  const { servers, commitments, generation } = state.committee
   const { id, ciphertextHashes, epoch: number } = epoch.capsule
   const threshold = commitments.length
   const shares = new Map<PeerId, { index: number; share: Uint8Array }>()
@@ -27,7 +27,7 @@ export async function openEpoch(
   const holderFailures = new Map<PeerId, unknown>()
 
   const askFor = (ask: number) => async (server: PeerId, position: number) => {
-    const request = { vault: state.id, epoch: number, capsuleId: id, ask, skip: [...codewords.keys()] }
+    const request = { vault: state.id, epoch: number, capsuleId: id, generation, ask, skip: [...codewords.keys()] }
     const reply = await call(session, server, keyMethods.share, request).catch((error: unknown) => {
       if (shareFlawIn(error)) lookout.noteShare(state.handovers.length, server, 'lacking')
       throw error

@@ -27,6 +27,7 @@ const finds = {
   473: 'a writer whose index ends at a broken epoch cannot write after the owner has ended it',
   638: 'a device that catches up drops the proof of a fork which a slower key server sends',
   848: "a mend takes a device's damaged copy of a lost branch for an empty one",
+  8032: 'a key server that has yet to hear of new shares is accused of a wrong one',
 }
 
 test('a fork is staged and reported, and a reshare on one branch gives up the other', async () => {
